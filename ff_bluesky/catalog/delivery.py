@@ -1,0 +1,189 @@
+"""From the journal to Tiled, in the layout that databroker reads.
+
+Every step can be repeated without harm, so a segment that was cut short by an outage, a full
+disk or a crash is simply delivered again. Bluesky's own TiledWriter cannot resume a run.
+"""
+
+import json
+import logging
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+from filelock import FileLock
+
+from .connection import UnreachableError, connect
+from .journal import Entry, Journal, abandoned, journals, read_segment
+from .location import FORMAT, Place, journal_folder, without_key
+
+CHUNK_BYTES = 1 << 20
+_SQL_TYPES = {"whole": "float64", "json": "string"}
+
+logger = logging.getLogger("ff_bluesky.catalog")
+
+
+class Delivery:
+    """Moves one run from its journal into the catalog."""
+
+    def __init__(self, place: Place, journal: Journal) -> None:
+        self._place = place
+        self._journal = journal
+        self._nodes: dict[tuple[str, ...], Any] = {}
+        self._lengths: dict[str, int] = {}
+        self._resuming = False
+
+    def deliver(self, *, resuming: bool = False) -> None:
+        """Store all that the journal holds, deleting each segment once it is stored."""
+        self._resuming |= resuming
+        try:
+            for segment in self._journal.segments():
+                self._store(list(read_segment(segment)))
+                segment.unlink()
+        except BaseException:
+            # The request that failed may have taken effect: ask the catalog next time.
+            self._nodes.clear()
+            self._lengths.clear()
+            self._resuming = True
+            raise
+
+    def mark_if_killed(self) -> None:
+        """Note that no stop document will come, for readers on other machines."""
+        run = self._find(self._journal.uid)
+        if run is not None and "stop" not in run.metadata:
+            _update(run, {"killed": True})
+
+    def _store(self, entries: list[Entry]) -> None:
+        uid = self._journal.uid
+        by_kind = defaultdict(list)
+        for entry in entries:
+            by_kind[entry["kind"]].append(entry)
+        for entry in by_kind["start"]:
+            metadata = {**entry["metadata"], "ff_bluesky_format": FORMAT}
+            self._container((uid,), metadata, {"BlueskyRun": "3.0"}, entry["access_tags"])
+        for entry in by_kind["descriptor"]:
+            specs = {"BlueskyEventStream": "3.0", "composite": None}
+            self._container((uid, entry["stream"]), entry["metadata"], specs, self._tags())
+        for stream in dict.fromkeys(entry["stream"] for entry in by_kind["event"]):
+            self._events(stream, [entry for entry in by_kind["event"] if entry["stream"] == stream])
+        if by_kind["external"]:
+            run = self._node(uid)
+            known = json.loads(run.metadata.get("external_documents", "[]"))
+            del known[by_kind["external"][0]["index"] :]
+            known += [json.loads(entry["document"]) for entry in by_kind["external"]]
+            _update(run, {"external_documents": json.dumps(known)})
+        for entry in by_kind["stop"]:
+            _update(self._node(uid), entry["metadata"])
+
+    def _node(self, *path: str) -> Any:
+        if path not in self._nodes:
+            self._nodes[path] = self._node(*path[:-1])[path[-1]] if path else connect(self._place)
+        return self._nodes[path]
+
+    def _find(self, *path: str) -> Any:
+        """A node that may not have been made yet."""
+        if not self._resuming:
+            return self._nodes.get(path)
+        try:
+            return self._node(*path)
+        except KeyError:
+            return None
+
+    def _tags(self) -> list[str] | None:
+        return self._node(self._journal.uid).metadata["start"].get("tiled_access_tags")
+
+    def _container(
+        self, path: tuple[str, ...], metadata: Entry, specs: Entry, tags: list[str] | None
+    ) -> None:
+        from tiled.structures.core import Spec
+
+        if (node := self._find(*path)) is not None:
+            _update(node, metadata)
+            return
+        self._nodes[path] = self._node(*path[:-1]).create_container(
+            path[-1],
+            metadata=metadata,
+            specs=[Spec(name, version=version) for name, version in specs.items()],
+            access_tags=tags,
+        )
+
+    def _events(self, stream: str, events: list[Entry]) -> None:
+        import pyarrow
+
+        path = (self._journal.uid, stream)
+        types = events[0]["types"]
+        schema = pyarrow.schema({name: _SQL_TYPES.get(kind, kind) for name, kind in types.items()})
+        table = self._find(*path, "internal")
+        if stream not in self._lengths:
+            self._lengths[stream] = 0 if table is None else len(table.read(["seq_num"]))
+        events = [event for event in events if event["row"]["seq_num"] > self._lengths[stream]]
+        if not events:
+            return
+        for key, (dtype, shape, _) in events[0]["arrays"].items():
+            data = b"".join(event["arrays"][key][2] for event in events)
+            frames = np.frombuffer(data, dtype).reshape(len(events), *shape)
+            array = self._find(*path, key)
+            if array is None:
+                array = self._nodes[(*path, key)] = self._new_array(stream, key, frames[0])
+            array.patch(frames, offset=events[0]["row"]["seq_num"] - 1, extend=True)
+        if table is None:
+            table = self._nodes[(*path, "internal")] = self._node(*path).create_appendable_table(
+                schema, key="internal", metadata={"column_types": types}, access_tags=self._tags()
+            )
+        # The rows go last: an event counts as stored once it has its row.
+        rows = [event["row"] for event in events]
+        table.append_partition(0, pyarrow.Table.from_pylist(rows, schema))
+        self._lengths[stream] = rows[-1]["seq_num"]
+
+    def _new_array(self, stream: str, key: str, frame: np.ndarray) -> Any:
+        from tiled.structures.array import ArrayStructure, BuiltinDtype
+        from tiled.structures.core import StructureFamily
+        from tiled.structures.data_source import DataSource
+
+        frames_per_chunk = min(max(CHUNK_BYTES // frame.nbytes, 1), 64)
+        structure = ArrayStructure(
+            data_type=BuiltinDtype.from_numpy_dtype(frame.dtype),
+            shape=(0, *frame.shape),
+            chunks=((frames_per_chunk,), *((size,) for size in frame.shape)),
+            dims=("time", *(f"dim_{axis}_{size}" for axis, size in enumerate(frame.shape))),
+        )
+        parent = self._node(self._journal.uid, stream)
+        return parent.new(
+            StructureFamily.array,
+            [DataSource(structure=structure, structure_family=StructureFamily.array)],
+            key=key,
+            metadata=dict(parent.metadata["data_keys"][key]),
+            access_tags=self._tags(),
+        )
+
+
+def _update(node: Any, changes: Entry) -> None:
+    # Replaced whole, because a merge patch would drop every None.
+    node.replace_metadata({**node.metadata, **changes}, drop_revision=True)
+
+
+def deliver_abandoned(place: Place) -> None:
+    """Store what outages, full disks and killed processes left in this catalog's journals."""
+    root = journal_folder(place)
+    if not journals(root):
+        return
+    # One process at a time, so that a journal in use always means a run in progress.
+    with FileLock(root / "recover.lock"):
+        for journal in abandoned(root):
+            delivered = False
+            try:
+                journal.free_reserve()
+                delivery = Delivery(place, journal)
+                delivery.deliver(resuming=True)
+                delivery.mark_if_killed()
+                delivered = True
+            except UnreachableError:
+                raise
+            except Exception as error:
+                logger.warning(
+                    "Part of run %s is not in the catalog yet, and is kept in %s: %s",
+                    journal.uid,
+                    journal.folder,
+                    without_key(str(error)),
+                )
+            finally:
+                journal.release(delivered=delivered)

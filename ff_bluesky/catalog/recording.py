@@ -1,0 +1,280 @@
+"""`record`: each document goes to a journal at once, and a thread takes it on to the catalog."""
+
+import errno
+import json
+import logging
+import shutil
+import threading
+import weakref
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from ..errors import RecordingError
+from .connection import UnreachableError, connect, refusal
+from .delivery import Delivery, deliver_abandoned
+from .journal import RESERVE_BYTES, Entry, Journal
+from .location import Location, Place, journal_folder, remember, resolve, without_key
+from .metadata import Document, pack, plain
+from .streams import StreamEncoder
+
+INTERVAL = 1.0
+"""Seconds between deliveries, unless a segment fills sooner."""
+
+logger = logging.getLogger("ff_bluesky.catalog")
+_recorders: "weakref.WeakKeyDictionary[Any, dict[Place, Recorder]]" = weakref.WeakKeyDictionary()
+
+
+def record(RE: Any, location: Location) -> "Recorder":
+    """Store every run of a RunEngine in a catalog: a folder (made if need be) or a Tiled URL.
+
+    A run is stored when `RE(...)` returns, and a failed write raises `RecordingError` into the
+    plan. While a server is away, runs wait on disk. A server's key is read from TILED_API_KEY.
+    A second call with the same RunEngine and location returns the same recorder.
+    """
+    if not hasattr(RE, "subscribe"):
+        raise ValueError("The first argument is a RunEngine: record(RE, location).")
+    place = resolve(location)
+    _prepare(place)
+    recorders = _recorders.setdefault(RE, {})
+    if place not in recorders or recorders[place].closed:
+        recorders[place] = Recorder(place)
+    recorders[place].subscribe_to(RE)
+    remember(place)
+    return recorders[place]
+
+
+def _prepare(place: Place) -> None:
+    """Find out now, before any hardware moves, whether runs can be stored."""
+    try:
+        connect(place, create=True)
+        journal_folder(place).mkdir(parents=True, exist_ok=True)
+        deliver_abandoned(place)
+    except UnreachableError as error:
+        # A server that never answered this machine is more likely mistyped than away.
+        if not journal_folder(place).is_dir():
+            raise RecordingError(str(error)) from None
+        logger.warning("%s Runs wait in %s until it is back.", error, journal_folder(place))
+    except ValueError:
+        raise
+    except Exception as error:
+        raise RecordingError(f"Runs cannot be stored in {place}: {_cause(place, error)}") from error
+
+
+def _cause(place: Place, error: Exception) -> str:
+    """Why a write failed, and what to do."""
+    text = without_key(str(error))
+    folder = place if isinstance(place, Path) else journal_folder(place)
+    # SQLite and zarr each have their own words for a full disk.
+    full = getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT)
+    with suppress(OSError):
+        full |= "No space left" in text or shutil.disk_usage(folder).free < 1 << 20
+    if full or "disk is full" in text:
+        return f"the disk that holds {folder} is full. Free at least {RESERVE_BYTES >> 19} MB."
+    if hasattr(error, "response"):
+        return refusal(place, error)
+    if isinstance(error, OSError):
+        return f"{text}. Check that {folder} is there and can be written to."
+    return f"{text or type(error).__name__}."
+
+
+class _OpenRun:
+    """A run between its start and stop documents."""
+
+    def __init__(self, place: Place, uid: str) -> None:
+        self.uid = uid
+        self.journal = Journal.begin(journal_folder(place), uid)
+        self.delivery = Delivery(place, self.journal)
+        self.failure: str | None = None
+        self.reported = False
+        self.streams: dict[str, StreamEncoder] = {}
+        self.descriptors: dict[str, StreamEncoder] = {}
+        self.resources: set[str] = set()
+        self.external_count = 0
+
+
+class Recorder:
+    """A Bluesky callback that stores runs. `record` makes one and subscribes it."""
+
+    def __init__(self, location: Location) -> None:
+        self.location = resolve(location)
+        self.closed = False
+        self._runs: dict[str, _OpenRun] = {}
+        self._engine: Any = lambda: None
+        self._token = 0
+        self._backlog = True
+        self._offline = False
+        self._delivering = threading.RLock()
+        self._wake = threading.Event()
+        self._thread = threading.Thread(target=self._work, name="ff-bluesky-record", daemon=True)
+        self._thread.start()
+        # Tiled shuts an embedded catalog down from this hook, before `atexit` has its turn.
+        threading._register_atexit(self.close)  # type: ignore[attr-defined]
+
+    def subscribe_to(self, RE: Any) -> None:
+        """Take this RunEngine's documents, in place of any earlier subscription."""
+        self._unsubscribe()
+        self._engine, self._token = weakref.ref(RE), RE.subscribe(self)
+
+    def close(self) -> None:
+        """Stop recording and deliver what is left. A run that is still open counts as killed."""
+        if self.closed:
+            return
+        self.closed = True
+        self._unsubscribe()
+        self._wake.set()
+        self._thread.join()
+        for run in list(self._runs.values()):
+            self._runs.pop(run.uid).journal.release(delivered=False)
+            self._backlog = True
+        self._deliver()
+
+    def __enter__(self) -> "Recorder":
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def __repr__(self) -> str:
+        return f"<Recorder {'closed' if self.closed else 'storing runs in'} {self.location}>"
+
+    def __call__(self, name: str, document: Document) -> None:
+        run = self._begin(document) if name == "start" else self._run_of(document)
+        if run is None:  # it began before `record`, or was refused at its start
+            return
+        try:
+            self._journal(run, name, document)
+        except Exception as error:
+            self._fail(run, error)
+        if name == "stop":
+            self._finish(run)
+        # Raised once, so that the plan's clean-up can run; but a spoilt run never ends quietly.
+        due = document["exit_status"] == "success" if name == "stop" else not run.reported
+        if run.failure is not None and due:
+            run.reported = True
+            raise RecordingError(run.failure)
+        if run.failure is not None and not run.reported:
+            logger.error(run.failure)
+
+    def _unsubscribe(self) -> None:
+        if (engine := self._engine()) is not None:
+            engine.unsubscribe(self._token)
+
+    def _begin(self, start: Document) -> _OpenRun:
+        try:
+            if isinstance(self.location, Path) and not self.location.is_dir():
+                raise FileNotFoundError("the catalog's folder has gone")
+            run = self._runs[start["uid"]] = _OpenRun(self.location, start["uid"])
+        except OSError as error:
+            raise RecordingError(
+                f"The run was not started, as it cannot be stored: {_cause(self.location, error)}"
+            ) from error
+        self._backlog = True
+        return run
+
+    def _run_of(self, document: Document) -> _OpenRun | None:
+        for run in self._runs.values():
+            if (
+                document.get("run_start") == run.uid
+                or document.get("descriptor") in run.descriptors
+                or document.get("resource") in run.resources
+            ):
+                return run
+        return None
+
+    def _journal(self, run: _OpenRun, name: str, document: Document) -> None:
+        if name == "start":
+            tags = plain(document.get("tiled_access_tags"))
+            self._append(run, {"kind": name, "metadata": pack(name, document), "access_tags": tags})
+        elif name == "descriptor":
+            if document["name"] not in run.streams:
+                run.streams[document["name"]] = StreamEncoder(document)
+            stream = run.streams[document["name"]]
+            self._append(run, stream.descriptor(document))
+            run.descriptors[document["uid"]] = stream
+        elif name == "event":
+            stream = run.descriptors[document["descriptor"]]
+            self._append(run, stream.event(document))
+            stream.length += 1
+        elif name == "event_page":
+            from event_model import unpack_event_page
+
+            for event in unpack_event_page(document):  # type: ignore[arg-type]
+                self._journal(run, "event", dict(event))
+        elif name == "stop":
+            counts = {key: stream.length for key, stream in run.streams.items() if stream.length}
+            stop = {**document, "num_events": {**document.get("num_events", {}), **counts}}
+            if run.failure is not None and stop["exit_status"] == "success":
+                stop.update(exit_status="fail", reason=run.failure)
+            self._append(run, {"kind": name, "metadata": pack(name, stop)})
+        else:  # a reference to a detector's own files
+            if name == "resource":
+                run.resources.add(document["uid"])
+            text = json.dumps([name, plain(document)])
+            self._append(run, {"kind": "external", "index": run.external_count, "document": text})
+            run.external_count += 1
+
+    def _append(self, run: _OpenRun, entry: Entry) -> None:
+        try:
+            if run.journal.append(entry) and not self._offline:
+                self._wake.set()
+        except OSError as error:
+            self._fail(run, error)
+            run.journal.append(entry)  # into the space that the reserve held
+
+    def _fail(self, run: _OpenRun, error: Exception) -> None:
+        if run.failure is None:
+            run.failure = (
+                f"Run {run.uid[:8]} could not be stored in full: "
+                f"{_cause(self.location, error)} The data so far is kept."
+            )
+            run.journal.free_reserve()
+
+    def _finish(self, run: _OpenRun) -> None:
+        with self._delivering:
+            run.journal.free_reserve()
+            delivered = run in self._deliver()
+            del self._runs[run.uid]
+            run.journal.release(delivered=delivered)
+            self._backlog |= not delivered
+        if not delivered and self._offline:
+            logger.warning(
+                "Run %s is not on the server yet. It waits in %s.", run.uid[:8], run.journal.folder
+            )
+
+    def _work(self) -> None:
+        while not self.closed:
+            self._wake.wait(INTERVAL)
+            self._wake.clear()
+            self._deliver()
+
+    def _deliver(self) -> list[_OpenRun]:
+        """Deliver earlier runs and then the open ones. Returns those that are up to date."""
+        delivered = []
+        with self._delivering:
+            try:
+                self._deliver_backlog()
+                for run in list(self._runs.values()):
+                    try:
+                        run.delivery.deliver()
+                        delivered.append(run)
+                    except UnreachableError:
+                        raise
+                    except Exception as error:
+                        self._fail(run, error)
+                self._offline = False
+            except UnreachableError as error:
+                if not self._offline:
+                    logger.warning("%s Documents are kept on disk until it is back.", error)
+                self._offline = self._backlog = True
+        return delivered
+
+    def _deliver_backlog(self) -> None:
+        if self._backlog:
+            self._backlog = False
+            try:
+                deliver_abandoned(self.location)
+            except UnreachableError:
+                raise
+            except (OSError, ValueError) as error:
+                logger.warning("Earlier runs are still waiting: %s", _cause(self.location, error))
