@@ -1,0 +1,143 @@
+"""What is known of a bench: how the camera samples the pupil, and how the SLM acts on it."""
+
+import hashlib
+import json
+import os
+import zipfile
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from dataclasses import field as dataclass_field
+from functools import cached_property
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from .pupil import as_amplitudes
+
+FORMAT = 1
+MAX_FILE_BYTES = 200_000_000
+_ARRAYS = ("pupil", "pupil_to_slm", "phase", "transmission")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Calibration:
+    #: Camera pixels per lambda/D, where D is the pupil array's full width.
+    q: float
+    #: Row and column of the optical axis on the sensor.
+    psf_centre: tuple[float, float]
+    #: Side of the cropped image, in pixels.
+    field: int
+    #: Amplitudes, `(n, n)`.
+    pupil: np.ndarray
+    #: `(2, 3)`: SLM [row, column] from pupil [row, column, 1].
+    pupil_to_slm: np.ndarray
+    #: Radians at each SLM level.
+    phase: np.ndarray
+    #: Amplitude at each SLM level.
+    transmission: np.ndarray
+    #: The devices that it was made for, as their `identity` gives them. Empty if made by hand.
+    devices: Mapping[str, Any] = dataclass_field(default_factory=dict)
+    #: One standard deviation of each measured quantity.
+    uncertainty: Mapping[str, float] = dataclass_field(default_factory=dict)
+    #: Limits that the measurement found, in plain words.
+    notes: tuple[str, ...] = ()
+    #: The run that measured it, and when, in seconds since 1970.
+    uid: str = ""
+    time: float = 0.0
+
+    def __post_init__(self) -> None:
+        as_amplitudes(self.pupil)
+        tidy = {name: np.array(getattr(self, name), float) for name in _ARRAYS}
+        for name, array in tidy.items():
+            if not np.isfinite(array).all():
+                raise ValueError(f"The calibration's {name} holds NaN or infinity.")
+            array.flags.writeable = False
+        centre = tuple(float(c) for c in np.ravel(self.psf_centre))
+        scalars = {"q": float(self.q), "field": int(self.field), "notes": tuple(self.notes)}
+        for name, value in (tidy | scalars | {"psf_centre": centre}).items():
+            object.__setattr__(self, name, value)
+        self._check()
+
+    def _check(self) -> None:
+        check_sampling(len(self.pupil), self.q, self.field)
+        if len(self.psf_centre) != 2 or not np.isfinite(self.psf_centre).all():
+            raise ValueError(f"psf_centre must be (row, column), not {self.psf_centre}.")
+        matrix = self.pupil_to_slm
+        if matrix.shape != (2, 3) or abs(np.linalg.det(matrix[:, :2])) < 1e-6:
+            raise ValueError("pupil_to_slm must be a (2, 3) affine map that can be inverted.")
+        if self.phase.ndim != 1 or self.phase.shape != self.transmission.shape:
+            raise ValueError("phase and transmission must each hold one value per SLM level.")
+        if len(self.phase) < 2 or np.ptp(self.phase) == 0:
+            raise ValueError("phase must change with the level, or the SLM can correct nothing.")
+        if self.transmission.min() < 0 or not self.transmission.any():
+            raise ValueError("transmission holds amplitudes: not negative, and not all zero.")
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """A short name that changes with any number that a loop uses."""
+        digest = hashlib.sha256(repr((self.q, self.psf_centre, self.field)).encode())
+        for name in _ARRAYS:
+            digest.update(getattr(self, name).astype("<f8").tobytes())
+        return digest.hexdigest()[:12]
+
+    def __repr__(self) -> str:
+        return (
+            f"<Calibration {self.fingerprint}: q={self.q:.3f}, pupil {len(self.pupil)}, "
+            f"field {self.field}, {len(self.phase)} levels over {np.ptp(self.phase):.2f} rad>"
+        )
+
+    def to_record(self) -> dict[str, Any]:
+        """The arrays, and everything else as JSON under `details`: what files and runs store."""
+        details = {f.name: getattr(self, f.name) for f in fields(self) if f.name not in _ARRAYS}
+        text = json.dumps({"format": FORMAT, **details}, default=lambda value: value.tolist())
+        return {"details": text, **{name: getattr(self, name) for name in _ARRAYS}}
+
+    @classmethod
+    def from_record(cls, record: Mapping[str, Any]) -> Self:
+        details = json.loads(str(record["details"]))
+        if (version := details.pop("format")) > FORMAT:
+            raise ValueError(
+                f"it has format {version}, and this ff-bluesky reads up to {FORMAT}. Upgrade it"
+            )
+        return cls(**details, **{name: record[name] for name in _ARRAYS})
+
+    def save(self, path: str | os.PathLike[str]) -> Path:
+        """Write an .npz file that moves between machines. An old file survives a failed write."""
+        path = Path(path).expanduser()
+        partial = path.with_name(path.name + ".partial")
+        with partial.open("wb") as file:
+            np.savez_compressed(file, **self.to_record())
+        return partial.replace(path)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Self:
+        path = Path(path).expanduser()
+        try:
+            with zipfile.ZipFile(path) as archive:
+                if sum(entry.file_size for entry in archive.infolist()) > MAX_FILE_BYTES:
+                    raise ValueError(f"it holds more than {MAX_FILE_BYTES // 10**6} MB")
+            with np.load(path, allow_pickle=False) as record:
+                return cls.from_record(record)
+        except (zipfile.BadZipFile, KeyError, TypeError, EOFError) as error:
+            raise ValueError(
+                f"{path} is damaged or is not a calibration ({error}). "
+                "Use a file written by Calibration.save."
+            ) from error
+        except ValueError as error:
+            raise ValueError(f"Cannot use the calibration {path}: {error}") from error
+
+
+def check_sampling(pupil_size: int, q: float, image_size: int) -> None:
+    if not 2 <= q < np.inf:
+        raise ValueError(
+            f"q is {q:g}, but the PSF needs at least 2 pixels per lambda/D. "
+            "Use a longer focal length or a smaller beam."
+        )
+    if image_size < 16:
+        raise ValueError(f"The image must be at least 16 pixels wide, not {image_size}.")
+    if image_size > q * pupil_size + 1:
+        raise ValueError(
+            f"An image of {image_size} pixels spans more than a pupil of {pupil_size} can "
+            f"describe at q={q:g}. Crop it to {int(q * pupil_size)}, or use a larger pupil array."
+        )

@@ -1,0 +1,107 @@
+"""What FF and FF-GS share: their inputs, the image's normalisation and the output options."""
+
+from typing import Literal, Protocol
+
+import numpy as np
+
+from .calibration import check_sampling
+from .imaging import Noise, noise_floor, point_samples
+from .modes import ModalBasis
+from .pupil import as_amplitudes, without_plane
+from .transform import Transform
+
+Normalisation = Literal["peak", "energy"]
+Parity = Literal["both", "odd", "even"]
+Tilt = Literal["keep", "remove"]
+Preset = Literal["default", "paper"]
+
+# Of the peak. A weak-phase model matches even a noiseless image no better than this.
+_LEAST_NOISE = 2e-7
+
+
+class Estimator(Protocol):
+    def estimate(
+        self, image: np.ndarray, applied: np.ndarray, *, noise: Noise | None = None
+    ) -> np.ndarray:
+        """The total phase in this image, `(n, n)` radians. The estimator keeps its own history.
+
+        `applied` is the corrector's phase while the image was taken. `noise` is measured from the
+        image if it is not given.
+        """
+
+
+def check_choice(name: str, value: object, choices: tuple[object, ...]) -> None:
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+
+
+def checked(name: str, values: np.ndarray, size: int) -> np.ndarray:
+    """A square, finite array in single precision."""
+    values = np.asarray(values, np.float32)
+    if values.shape != (size, size):
+        raise ValueError(f"{name} must be {size} x {size}, not of shape {values.shape}.")
+    if not np.isfinite(values.sum()):
+        raise ValueError(f"{name} holds NaN or infinity. Fill those pixels in first.")
+    return values
+
+
+class WeakPhaseEstimator:
+    """Works on folded images, in units where a flat wavefront's field is 1 on the axis."""
+
+    def __init__(
+        self,
+        pupil: np.ndarray,
+        q: float,
+        image_size: int,
+        normalisation: Normalisation,
+        pixel_width: float,
+        parity: Parity,
+        modes: int | np.ndarray | None,
+        tilt: Tilt,
+    ) -> None:
+        check_choice("normalisation", normalisation, ("peak", "energy"))
+        check_choice("parity", parity, ("both", "odd", "even"))
+        check_choice("tilt", tilt, ("keep", "remove"))
+        self.pupil = as_amplitudes(pupil)
+        check_sampling(len(self.pupil), q, image_size)
+        self.transform = Transform(len(self.pupil), q, image_size)
+        self._normalisation, self._pixel_width = normalisation, pixel_width
+        self._parity, self._tilt = parity, tilt
+        self._basis = None if modes is None else ModalBasis(modes, self.pupil)
+        self._weight = self.pupil**2
+        self._area = float(self.pupil.sum())
+        self._to_pupil = np.float32(self.transform.inverse_scale * self._area)
+        offset = np.arange(image_size // 2 + 1, dtype=np.float32)
+        #: Pixels from the axis, in a quadrant.
+        self._radius = np.hypot(offset, offset[:, None])
+        #: An even-sized image's first row and column have no mirror image.
+        self._paired = (np.maximum(offset, offset[:, None]) < image_size / 2).astype(np.float32)
+
+    def _normalised(
+        self, image: np.ndarray, noise: Noise | None, perfect: np.ndarray
+    ) -> tuple[np.ndarray, float]:
+        """The folded image with its peak at 1, and its noise. `perfect` is a PSF's half plane."""
+        image = checked("The image", image, self.transform.image_size)
+        floor = noise.floor if noise else noise_floor(image)
+        folded = self.transform.fold(point_samples(image, self._pixel_width))
+        top = reference = float(folded.max())
+        if self._normalisation == "energy":
+            flux = float(self.transform.unfold(np.stack([perfect, perfect])).sum())
+            reference = float(image.sum()) / flux
+        if min(top, reference) <= 0:
+            raise ValueError("The image holds no light. Subtract no more than its background.")
+        folded *= np.float32(1 / reference)
+        if top != reference:
+            folded += np.float32(1 - top / reference) * perfect
+        return folded, max(floor / reference, _LEAST_NOISE)
+
+    def _selected(self, phase: np.ndarray) -> np.ndarray:
+        """The part of an estimate that the options ask for."""
+        if self._parity != "both":
+            mirrored = phase[::-1, ::-1]
+            phase = (phase + mirrored if self._parity == "even" else phase - mirrored) / 2
+        if self._basis is not None:
+            phase = self._basis.project(phase)
+        phase = without_plane(phase, self._weight, tilt=self._tilt == "remove")
+        phase *= self.pupil > 0
+        return phase

@@ -1,0 +1,149 @@
+"""Fast & Furious Gerchberg-Saxton (Korkiakoski et al. 2014, section 3)."""
+
+from collections import deque
+
+import numpy as np
+
+from .estimator import Normalisation, Parity, Preset, Tilt, WeakPhaseEstimator, checked
+from .fast_furious import FastFurious
+from .imaging import Noise
+from .pupil import rms
+
+_FF_STEPS = 3
+_CUT_OFF = 0.3  # below this amplitude the field's phase is not trusted
+_MODEL_ERROR = 0.003  # of a pixel's intensity; regularises the bright core as noise does the halo
+
+
+class FastFuriousGS(WeakPhaseEstimator):
+    """The complex field from three images, so the pupil's amplitudes need not be known.
+
+    `pupil` is the first guess, and no light is looked for where it is zero. The options are those
+    of `FastFurious`, which takes the first steps, and:
+
+    regularisation : of the 2 x 2 solve in each pixel, in units of the image's noise.
+    step_limit : an estimate is scaled down to this many times the mean rms of the last ten.
+    preset : "paper" has no regularisation, a step limit of 1, amplitudes that are neither
+        confined nor averaged while it works, and the paper's FF for the start.
+    """
+
+    def __init__(
+        self,
+        pupil: np.ndarray,
+        q: float,
+        image_size: int,
+        normalisation: Normalisation | None = None,
+        *,
+        preset: Preset = "default",
+        regularisation: float | None = None,
+        step_limit: float | None = None,
+        pixel_width: float = 0.0,
+        parity: Parity = "both",
+        modes: int | np.ndarray | None = None,
+        tilt: Tilt = "keep",
+    ) -> None:
+        self._paper = paper = preset == "paper"
+        normalisation = normalisation or ("energy" if paper else "peak")
+        super().__init__(pupil, q, image_size, normalisation, pixel_width, parity, modes, tilt)
+        self._start = FastFurious(
+            pupil, q, image_size, normalisation, preset=preset, pixel_width=pixel_width
+        )
+        for name, value in (("regularisation", regularisation), ("step_limit", step_limit)):
+            if value is not None and not value > 0:
+                raise ValueError(f"{name} must be above zero, not {value}.")
+        # The paper's zero, as near as single precision allows.
+        self._regularisation = regularisation or (1e-5 if paper else 0.02)
+        self._step_limit = step_limit or (1.0 if paper else 3.0)
+        self._support = np.ones_like(self.pupil) if paper else (self.pupil > 0).astype(np.float32)
+        #: The running average of the pupil's amplitudes, `(n, n)`.
+        self.amplitudes = self._working = self.pupil.copy()
+        self._perfect = sum(np.square(self.transform.forward_real(self.pupil / self._area)))
+        self._frames: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=3)
+        self._steps: deque[float] = deque(maxlen=10)
+        self._count = 0
+
+    def estimate(
+        self, image: np.ndarray, applied: np.ndarray, *, noise: Noise | None = None
+    ) -> np.ndarray:
+        """The total phase in this image, `(n, n)` radians; see `Estimator`."""
+        applied = checked("The applied phase", applied, len(self.pupil))
+        newest, floor = self._normalised(image, noise, self._perfect)
+        self._frames.appendleft((newest, applied.copy()))
+        self._count += 1
+        if self._count <= _FF_STEPS:
+            return self._selected(self._start.estimate(image, applied, noise=noise))
+
+        probes = [(0.5 * (older - newest), phase - applied) for older, phase in self._frames][1:]
+        damping = np.abs(newest[0] + newest[1])
+        damping *= np.float32(self._regularisation * _MODEL_ERROR / 2)
+        damping += np.float32(self._regularisation * floor)
+        amplitudes, _ = self._pupil_field(self._working, self._frames[1][0], probes, damping)
+        amplitudes, phase = self._pupil_field(amplitudes, newest, probes, damping)
+        self._remember(amplitudes)
+        phase = self._selected(phase * amplitudes * (amplitudes > _CUT_OFF))
+        return self._limited(phase)
+
+    def _pupil_field(
+        self,
+        amplitudes: np.ndarray,
+        image: np.ndarray,
+        probes: list[tuple[np.ndarray, np.ndarray]],
+        damping: np.ndarray,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """One pass: amplitudes and phase that have this image's modulus and the probes' phase.
+
+        `probes` are half the change in the image, and the change in phase that made it. The
+        focal field is x + iy, with x negated in the far half so that both share their equations.
+        """
+        area = float(amplitudes.sum())
+        unit = amplitudes / np.float32(area)
+        x0, y0 = (np.stack([part, -part]) for part in self.transform.forward_real(unit))
+        xx, xy, yy = damping.copy(), np.zeros_like(damping), damping.copy()
+        pull_x, pull_y = np.zeros_like(x0), np.zeros_like(x0)
+        for change, diversity in probes:
+            v_d, y_d = self.transform.forward_real(unit * diversity)
+            v_d2, y_d2 = v_d * v_d, y_d * y_d
+            unexplained = change - 0.5 * (v_d2 + y_d2)
+            unexplained += y_d * x0
+            unexplained -= v_d * y0
+            xx += y_d2
+            yy += v_d2
+            xy += y_d * v_d
+            pull_x -= y_d * unexplained
+            pull_y += v_d * unexplained
+        # Rounding can take a nearly singular determinant to zero; this bound is exact.
+        determinant = np.maximum(xx * yy - xy * xy, damping * (xx + yy - damping))
+        xx, xy, yy = xx / determinant, xy / determinant, yy / determinant
+        x = x0 + yy * pull_x + xy * pull_y
+        y = y0 + xx * pull_y + xy * pull_x
+        modulus = np.sqrt(np.abs(image) / (x * x + y * y + np.float32(1e-20)))
+        x *= modulus
+        y *= modulus
+        if not self._paper:  # keep the pupil's detail that scatters light beyond the image
+            x -= x0
+            y -= y0
+        x *= self._paired
+        y *= self._paired
+        scale = np.float32(self.transform.inverse_scale * area / 2)
+        real = scale * self.transform.adjoint_real(x[0] - x[1], y[0] - y[1])
+        imaginary = scale * self.transform.adjoint_real(y[0] + y[1], -x[0] - x[1])
+        if not self._paper:
+            real += amplitudes
+        modulus = np.sqrt(real * real + imaginary * imaginary)
+        return modulus * self._support, np.arctan2(imaginary, real)
+
+    def _remember(self, amplitudes: np.ndarray) -> None:
+        # Images do not tell the amplitudes' scale, so hold their typical value at 1.
+        amplitudes *= amplitudes.sum() / np.vdot(amplitudes, amplitudes)
+        passes = self._count - _FF_STEPS
+        share = np.float32(1 / passes if self._paper else 0.1)
+        self.amplitudes = self.amplitudes + share * (amplitudes - self.amplitudes)
+        self._working = amplitudes if self._paper else self.amplitudes
+
+    def _limited(self, phase: np.ndarray) -> np.ndarray:
+        size = rms(phase, self._weight, tilt=False)
+        if len(self._steps) == self._steps.maxlen:
+            limit = self._step_limit * float(np.mean(self._steps))
+            if size > limit > 0:
+                phase, size = phase * np.float32(limit / size), limit
+        self._steps.append(size)
+        return phase
