@@ -1,0 +1,199 @@
+"""One simulated bench, and the camera and SLM drivers that share it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft, ndimage
+
+from ..optics import Calibration, Transform
+from ..optics.imaging import integrate_pixels
+from ..optics.pupil import coordinates, unwrap, without_plane
+from . import screens
+from .config import TwinConfig
+
+
+@dataclass(frozen=True)
+class Truth:
+    """What only a simulation knows. Piston, tip and tilt do not count."""
+
+    #: Radians, at the spatial frequencies inside the configured field.
+    rms: float
+    #: Against a flat wavefront with the same amplitudes.
+    strehl: float
+    #: The wavefront that leaves the corrector, on the twin's own grid.
+    phase: np.ndarray
+
+
+class Twin:
+    """Light, pupil, aberration and corrector. `camera` and `slm` are its drivers."""
+
+    def __init__(self, config: TwinConfig | None = None) -> None:
+        self.config = config = config or TwinConfig()
+        #: False while the beam is blocked.
+        self.lit = True
+        #: Seconds that real hardware would have taken.
+        self.clock = 0.0
+        self.size = config.pupil_size * (2 if self.has("sampling") else 1)
+        shape, dust, self._rng = np.random.default_rng(config.seed).spawn(3)
+        self.outline = screens.outline(config.aperture if self.has("pupil") else "disc", self.size)
+        dirt = screens.dirt(config.dust, self.size, dust) if self.has("pupil") else 1
+        self.amplitude = self.outline * dirt
+        self.aberration = config.aberration_rms * screens.wavefront(
+            config.spectrum_slope, self.outline, shape
+        )
+        centre = np.rint(config.psf_centre)
+        self._reach = int(np.max([centre, config.sensor_shape - centre]))
+        colours = 1 + config.bandwidth * (np.arange(5) - 2) / 5 if config.bandwidth else [1.0]
+        self._transforms = {
+            float(c): Transform(self.size, config.q * c, 2 * self._reach + 1) for c in colours
+        }
+        self.camera, self.slm = TwinCamera(self), TwinSLM(self)
+        self.slm.write(np.zeros(config.slm_shape, np.uint8))
+        self.clock = 0.0
+
+    def has(self, error: str) -> bool:
+        return error in self.config.errors
+
+    def show(self, modulation: np.ndarray) -> None:
+        """Put a corrector's complex transmission, `(size, size)`, in the beam. Time moves on."""
+        config = self.config
+        self._modulation = modulation
+        if config.drift_rms:
+            drift = config.drift_rms * screens.wavefront(4.0, self.outline, self._rng)
+            self.aberration = self.aberration + drift
+        spread = config.jitter / np.sqrt(np.pi) if self.has("jitter") else 0
+        self._shift = self._rng.normal(0, spread, 2)
+        self._flux = 1 + config.flux_noise * self._rng.normal()
+        self._image: np.ndarray | None = None
+        self.clock += 0.05
+
+    def field(self) -> np.ndarray:
+        """The complex field that leaves the corrector."""
+        return self.amplitude * np.exp(1j * self.aberration) * self._modulation
+
+    def image(self) -> np.ndarray:
+        """Counts per second on the sensor, without noise."""
+        if self._image is None:
+            config, (y, x) = self.config, coordinates(self.size)
+            centre = np.rint(config.psf_centre).astype(int)
+            down, right = config.psf_centre - centre + self._shift
+            phase = self.aberration + 2 * np.pi * (down * y + right * x) / config.q
+            pupil = (self.amplitude * self._modulation / self.amplitude.sum()).astype(np.complex64)
+            rows, columns = (
+                np.arange(n) - c for n, c in zip(config.sensor_shape, centre, strict=True)
+            )
+            top, left = self._reach - centre
+            power = np.zeros(config.sensor_shape, np.float32)
+            for colour, transform in self._transforms.items():
+                bent = (phase / colour).astype(np.float32)
+                focal = transform.forward(pupil * (np.cos(bent) + 1j * np.sin(bent)))
+                power += np.abs(focal[top:, left:][: len(rows), : len(columns)]) ** 2 / colour**2
+            # Beyond what the pupil's grid describes, the transform would repeat the PSF.
+            limit = config.q * self.size / 2
+            power *= (np.abs(rows) <= limit)[:, None] & (np.abs(columns) <= limit)
+            power = integrate_pixels(power / len(self._transforms), float(self.has("sampling")))
+            stray = config.background if self.has("background") else 0
+            self._image = np.maximum(power + stray, 0) * np.float32(config.peak_rate * self._flux)
+        return self._image
+
+    def truth(self, target: np.ndarray | None = None) -> Truth:
+        """The wavefront's error from flat, or from a `(size, size)` target."""
+        field = self.field() * (1 if target is None else np.exp(-1j * target))
+        inside = self.outline > 0.5
+        phase = without_plane(unwrap(np.angle(field), inside), inside * 1.0) * inside
+        weight = np.abs(field) * inside
+        strehl = np.abs(np.sum(weight * np.exp(1j * phase)) / weight.sum()) ** 2
+        cycles = np.abs(fft.fftfreq(2 * self.size, 1 / self.size))
+        seen = cycles <= self.config.field / (2 * self.config.q)
+        spectrum = fft.fft2(phase, (2 * self.size,) * 2, norm="ortho")[seen][:, seen]
+        return Truth(float(np.linalg.norm(spectrum) / np.sqrt(inside.sum())), float(strehl), phase)
+
+    def calibration(self, exact: bool = False) -> Calibration:
+        """What a careful user would know: no dust, and off by the alignment error unless exact."""
+        config = self.config
+        size, step = config.pupil_size, self.size // config.pupil_size
+        phase, transmission = self.slm.response()
+        return Calibration(
+            q=config.q,
+            psf_centre=config.psf_centre,
+            field=config.field,
+            pupil=self.outline.reshape(size, step, size, step).mean(axis=(1, 3)),
+            pupil_to_slm=self.slm.geometry(size, exact),
+            phase=phase,
+            transmission=transmission,
+        )
+
+
+class TwinSLM:
+    def __init__(self, twin: Twin) -> None:
+        self._twin = twin
+        self.shape = twin.config.slm_shape
+        self.levels = twin.config.slm_levels if twin.has("quantisation") else 4096
+        self.info = {"model": "simulated SLM", "serial": "twin"}
+
+    def response(self) -> tuple[np.ndarray, np.ndarray]:
+        """Phase and amplitude transmission at each level."""
+        config = self._twin.config
+        drive = np.linspace(0, 1, self.levels)
+        eased = 0.45 * drive + 0.55 * drive**2 * (3 - 2 * drive)
+        phase = config.stroke * eased
+        loss = config.coupling if self._twin.has("coupling") else 0
+        return phase, np.sqrt(1 - loss / (1 + np.exp(1.7 * (np.abs(phase) - 2.5))))
+
+    def geometry(self, size: int, exact: bool = True) -> np.ndarray:
+        """The affine map to the panel from a pupil array of this size."""
+        config = self._twin.config
+        error = config.alignment_deg if exact and self._twin.has("alignment") else 0
+        angle = np.radians(config.rotation_deg + error)
+        matrix = np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
+        matrix *= np.array([1, -1 if config.mirrored else 1]) * config.beam_diameter / size
+        return np.column_stack([matrix, config.beam_centre - matrix.sum(axis=1) * (size - 1) / 2])
+
+    def write(self, frame: np.ndarray) -> None:
+        if frame.shape != self.shape or frame.dtype.kind != "u" or frame.max() >= self.levels:
+            raise ValueError(f"A frame must be {self.shape} unsigned integers below {self.levels}.")
+        self.frame = frame.copy()
+        phase, transmission = self.response()
+        pixels = (transmission * np.exp(1j * phase)).astype(np.complex64)[frame]
+        size = self._twin.size
+        # Light that misses the panel is lost.
+        self._twin.show(
+            ndimage.affine_transform(pixels, self.geometry(size), output_shape=(size,) * 2, order=1)
+        )
+
+    def close(self) -> None:
+        """There is nothing to release."""
+
+
+class TwinCamera:
+    """Exposures are whole numbers of 20 us, at up to 210 frames a second."""
+
+    exposure_limits = (40e-6, 10.0)
+
+    def __init__(self, twin: Twin) -> None:
+        self._twin, config = twin, twin.config
+        self.shape, self.full_scale = config.sensor_shape, config.full_scale
+        self.info = {"model": "simulated camera", "serial": "twin"}
+        self._rng = np.random.default_rng([config.seed, 1])
+        self._offset = np.full(self.shape, 0.012 * self.full_scale, np.float32)
+        self._dark_rate = np.zeros(self.shape, np.float32)
+        if twin.has("noise"):
+            self._offset += self._rng.normal(0, config.read_noise / 8, self.shape)
+            self._offset[:, self.shape[1] // 2 :] += config.read_noise / 4  # a second tap
+            hot = self._rng.choice(self._offset.size, config.hot_pixels, replace=False)
+            self._dark_rate.flat[hot] = 10 ** self._rng.uniform(2.5, 4.7, len(hot))
+
+    def expose(self, exposure: float, frames: int) -> tuple[np.ndarray, float]:
+        twin, config = self._twin, self._twin.config
+        exposure = round(float(np.clip(exposure, *self.exposure_limits)) / 20e-6) * 20e-6
+        twin.clock += frames * max(exposure, 1 / 210)
+        signal = (self._dark_rate + twin.image() if twin.lit else self._dark_rate) * exposure
+        counts = self._offset + signal
+        if twin.has("noise"):
+            variance = config.read_noise**2 + signal * (self.full_scale / config.full_well)
+            counts += self._rng.standard_normal(self.shape, np.float32) * np.sqrt(variance / frames)
+            counts = np.rint(counts * frames) / frames
+        return np.clip(counts, 0, self.full_scale), exposure
+
+    def close(self) -> None:
+        """There is nothing to release."""
