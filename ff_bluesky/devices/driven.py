@@ -1,0 +1,99 @@
+"""What the camera and the SLM share: a driver that is checked, and may fail or hang."""
+
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future, wait
+from typing import Any, TypeVar
+
+from ophyd import Component, Device
+from ophyd.status import StatusBase
+
+from ..errors import BenchError, HardwareError
+from .signals import Soft
+
+T = TypeVar("T")
+
+
+class Driven(Device):
+    """`timeout` is how many seconds a driver may take beyond what the work itself needs."""
+
+    model = Component(Soft, value="", kind="config")
+    serial = Component(Soft, value="", kind="config")
+
+    def __init__(
+        self, driver: Any, members: tuple[str, ...], timeout: float, **kwargs: Any
+    ) -> None:
+        if missing := [member for member in members if not hasattr(driver, member)]:
+            raise TypeError(
+                f"{type(driver).__name__} is not a driver for {type(self).__name__}: "
+                f"it lacks {', '.join(missing)}."
+            )
+        if not timeout > 0:
+            raise ValueError(f"timeout must be a positive number of seconds, not {timeout}.")
+        super().__init__(**kwargs)
+        self.driver, self._timeout = driver, timeout
+        self._job: threading.Thread | None = None
+        self.model.put(str(self._info().get("model", "")))
+        self.serial.put(str(self._info().get("serial", "")))
+
+    @property
+    def identity(self) -> dict[str, Any]:
+        """What ties a calibration to this device."""
+        named = {"model": self.model.get(), "serial": self.serial.get()}
+        return {"shape": [int(n) for n in self.driver.shape]} | {
+            k: v for k, v in named.items() if v
+        }
+
+    def close(self) -> None:
+        """Release the hardware."""
+        self.driver.close()
+
+    def _info(self) -> dict[str, Any]:
+        return dict(getattr(self.driver, "info", {}))
+
+    def _in_turn(self, work: Callable[[], None], status: StatusBase) -> StatusBase:
+        """Do the work in the background, after all earlier work, and then finish the status."""
+        earlier = [self._job] if self._job else []
+
+        def run() -> None:
+            while earlier:
+                earlier.pop().join()
+            try:
+                work()
+            except Exception as error:
+                status.set_exception(error)
+            else:
+                status.set_finished()
+
+        self._job = threading.Thread(target=run, name=self.name, daemon=True)
+        self._job.start()
+        return status
+
+    def _call(
+        self, call: Callable[[], T], seconds: float, late: Callable[[], Any] | None = None
+    ) -> T:
+        """Call the driver, in a thread that is left behind if it hangs. `late` runs if it wakes."""
+        result: Future[T] = Future()
+
+        def run() -> None:
+            try:
+                result.set_result(call())
+            except Exception as error:
+                result.set_exception(error)
+
+        threading.Thread(target=run, name=f"{self.name} driver", daemon=True).start()
+        if not wait([result], seconds + self._timeout).done:
+            if late:
+                result.add_done_callback(lambda _: late())
+            raise HardwareError(
+                f"The driver of {self.name} hangs: no answer in {seconds + self._timeout:.3g} s. "
+                "Check the device's power and cable; if it is only slow, raise its timeout."
+            )
+        try:
+            return result.result()
+        except BenchError:
+            raise
+        except Exception as error:
+            raise HardwareError(
+                f"The driver of {self.name} failed: {error!r}. Check the device's power and cable."
+            ) from error

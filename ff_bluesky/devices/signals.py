@@ -1,0 +1,45 @@
+"""Soft signals that describe themselves fully, and hold any value."""
+
+from typing import Any
+
+import numpy as np
+from ophyd import Signal
+from ophyd.status import Status
+
+_KINDS = {"b": "boolean", "i": "integer", "u": "integer", "f": "number", "U": "string"}
+
+
+def data_key(value: Any, source: str, units: str = "") -> dict[str, Any]:
+    """The description of a reading. Without `dtype_numpy`, storage would change its type."""
+    array = np.asarray(value)
+    key: dict[str, Any] = {
+        "source": source,
+        "dtype": "array" if array.ndim else _KINDS[array.dtype.kind],
+        "shape": list(array.shape),
+    }
+    if array.dtype.kind != "U":
+        key |= {"dtype_numpy": array.dtype.str, "units": units}
+    if key["dtype"] == "number":
+        key["precision"] = 3
+    return key
+
+
+def finished(error: Exception | None = None) -> Status:
+    status = Status()
+    status.set_finished() if error is None else status.set_exception(error)
+    return status
+
+
+class Soft(Signal):
+    """A value in memory. A plan can move it, with no comparison of arrays or objects."""
+
+    def __init__(self, *, units: str = "", **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self._units = units
+
+    def describe(self) -> dict[str, Any]:
+        return {self.name: data_key(self.get(), f"soft://{self.name}", self._units)}
+
+    def set(self, value: Any, **kwargs: Any) -> Status:
+        self.put(value)
+        return finished()

@@ -1,0 +1,180 @@
+"""A spatial light modulator, set to a phase map in the pupil or to a raw frame."""
+
+from typing import Any
+
+import numpy as np
+from ophyd import Component
+from ophyd.status import DeviceStatus, StatusBase
+
+from ..drivers.protocols import SLMDriver
+from ..errors import CalibrationError
+from ..optics import Calibration, SLMMap, zernike
+from ..optics.pupil import as_amplitudes, rms
+from .driven import Driven
+from .signals import Soft
+
+NO_CALIBRATION = (
+    "{name} has no calibration. Run dotf_calibration(camera, slm) to measure one, or "
+    "use_calibration(camera, slm, file_or_uid) for a stored one; align(camera, slm) does it all."
+)
+
+
+class _Defocus(Soft):
+    """A positioner that adds radians rms of defocus to the SLM's pattern, for stock scans."""
+
+    def set(self, value: float, **kwargs: Any) -> StatusBase:
+        slm = self.parent
+        step = (value - self.get()) * zernike(4, len(slm.phase.get()))
+        return slm.show(slm.phase.get() + step, defocus=float(value))
+
+    @property
+    def position(self) -> float:
+        return float(self.get())
+
+
+class _InForce(Soft):
+    """Moving it changes the calibration, and nothing on the panel."""
+
+    def set(self, value: Calibration | None, **kwargs: Any) -> StatusBase:
+        return self.parent.adopt(value)
+
+
+class SLM(Driven):
+    """`set` takes a pupil phase map (floats, radians), a raw frame (integers), or one number.
+
+    A number is a uniform level if it is an integer, and a uniform phase if not. Readings give the
+    pattern last displayed: as `phase` once there is a calibration, and as `frame` until then.
+    Nothing is written until the first `set`, and the panel counts as blank.
+
+    `start` is a raw frame that is shown at once, such as the maker's flatness correction.
+    `timeout` is the seconds that the driver may take over a write.
+    """
+
+    phase = Component(Soft, value=np.zeros((1, 1), np.float32), units="rad", kind="omitted")
+    rms = Component(Soft, value=0.0, units="rad", kind="omitted", doc="Of `phase`, less tilt.")
+    frame = Component(Soft, value=np.zeros((1, 1), np.uint8), units="levels")
+    level = Component(Soft, value=0.0, units="levels", kind="hinted", doc="The frame's mean.")
+    defocus = Component(_Defocus, value=0.0, units="rad", kind="omitted")
+
+    levels = Component(Soft, value=0, kind="config")
+    fingerprint = Component(Soft, value="", kind="config", doc="Of the calibration in force.")
+    in_force = Component(_InForce, value=None, kind="omitted", doc="The Calibration, or None.")
+
+    def __init__(
+        self,
+        driver: SLMDriver,
+        *,
+        name: str,
+        start: np.ndarray | None = None,
+        timeout: float = 10.0,
+        **kwargs: Any,
+    ) -> None:
+        kwargs.setdefault("labels", {"correctors"})
+        super().__init__(
+            driver, ("shape", "levels", "write", "close"), timeout, name=name, **kwargs
+        )
+        self._map: SLMMap | None = None
+        self._dtype = np.min_scalar_type(driver.levels - 1)
+        self.levels.put(int(driver.levels))
+        self.frame.put(np.zeros(driver.shape, self._dtype))
+        self.in_force.put(None)
+        if start is not None:
+            self.set(self._checked_frame(np.asarray(start))).wait()
+
+    @property
+    def calibration(self) -> Calibration | None:
+        return self.in_force.get()
+
+    @property
+    def identity(self) -> dict[str, Any]:
+        return super().identity | {"levels": int(self.driver.levels)}
+
+    def displayed(self, phase: np.ndarray) -> np.ndarray:
+        """The complex modulation in the pupil that a phase map really gives. Nothing moves."""
+        return self._mapping().displayed(phase)
+
+    def set(self, pattern: Any) -> StatusBase:
+        pattern = np.asarray(pattern)
+        if pattern.dtype.kind in "iu":
+            whole = np.broadcast_to(pattern, self.driver.shape) if not pattern.ndim else pattern
+            frame = self._checked_frame(whole)
+            return self._in_turn(lambda: self._write(frame, None, 0.0), DeviceStatus(self))
+        return self.show(pattern)
+
+    def show(self, phase: np.ndarray, defocus: float = 0.0) -> StatusBase:
+        """Display a pupil phase map, of which `defocus` is owed to that positioner."""
+        mapping = self._mapping()
+        shape = mapping.calibration.pupil.shape
+        if phase.shape not in ((), shape) or phase.dtype.kind != "f":
+            raise ValueError(
+                f"{self.name} takes a {shape} phase map of floats or a {self.driver.shape} frame "
+                f"of integers, not {phase.shape} {phase.dtype}."
+            )
+        if not np.isfinite(phase).all():
+            raise ValueError("The phase map holds NaN or infinity. Use 0 outside the pupil.")
+        phase = np.broadcast_to(phase, shape).astype(np.float32)
+        return self._in_turn(
+            lambda: self._write(mapping.frame(phase), phase, defocus), DeviceStatus(self)
+        )
+
+    def adopt(self, calibration: Calibration | None) -> StatusBase:
+        """Put a calibration in force, and read the frame on the panel through it."""
+        if calibration is not None and len(calibration.phase) != self.driver.levels:
+            raise CalibrationError(
+                f"The calibration is for an SLM of {len(calibration.phase)} levels, and "
+                f"{self.name} has {self.driver.levels}. Run dotf_calibration on this bench."
+            )
+
+        def work() -> None:
+            fingerprint = calibration.fingerprint if calibration else ""
+            if fingerprint != self.fingerprint.get():
+                self._map = SLMMap(calibration, self.driver.shape) if calibration else None
+                if calibration:
+                    self._weight = as_amplitudes(calibration.pupil) ** 2
+                self._report(self.frame.get(), None, 0.0)
+            self.fingerprint.put(fingerprint)
+            self.in_force.put(calibration)
+            known, raw = ("normal", "omitted") if calibration else ("omitted", "normal")
+            self.phase.kind, self.frame.kind = known, raw
+            self.rms.kind, self.level.kind = (k.replace("normal", "hinted") for k in (known, raw))
+
+        return self._in_turn(work, DeviceStatus(self))
+
+    def _mapping(self) -> SLMMap:
+        if self._map is None:
+            raise CalibrationError(NO_CALIBRATION.format(name=self.name))
+        return self._map
+
+    def _write(self, frame: np.ndarray, phase: np.ndarray | None, defocus: float) -> None:
+        self._call(lambda: self.driver.write(frame), 0.0, late=self._rewrite)
+        self._report(frame, phase, defocus)
+
+    def _rewrite(self) -> None:
+        """A write that hung has gone through after all, over the pattern that is in force."""
+        self._in_turn(
+            lambda: self._call(lambda: self.driver.write(self.frame.get()), 0.0), DeviceStatus(self)
+        )
+
+    def _report(self, frame: np.ndarray, phase: np.ndarray | None, defocus: float) -> None:
+        self.frame.put(frame)
+        self.defocus.put(defocus)
+        if self._map is None:
+            self.level.put(float(frame.mean()))
+            return
+        phase = self._map.phase(frame) if phase is None else phase
+        self.phase.put(phase)
+        self.rms.put(rms(phase, self._weight))
+
+    def _checked_frame(self, frame: np.ndarray) -> np.ndarray:
+        shape, levels = tuple(self.driver.shape), self.driver.levels
+        if frame.shape != shape or frame.dtype.kind not in "iu":
+            raise ValueError(
+                f"A frame for {self.name} is {shape} integers, not {frame.shape} {frame.dtype}. "
+                "Give a phase map as floats."
+            )
+        if frame.min() < 0 or frame.max() >= levels:
+            raise ValueError(
+                f"{self.name} has levels 0 to {levels - 1}; "
+                f"this frame runs from {frame.min()} to {frame.max()}."
+            )
+        return frame.astype(self._dtype)
