@@ -1,0 +1,39 @@
+"""The `ff-bluesky` command.
+
+Each command is a module with `add_arguments(parser)` and `run(args)`, which may return an exit
+status. Only the chosen one is imported, and it keeps heavy imports inside `run`.
+"""
+
+import argparse
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+from ..errors import BenchError, RecordingError
+
+COMMANDS = {
+    "demo": "calibrate and correct a simulated bench",
+    "estimate": "find the wavefront in frames recorded elsewhere",
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    argv = list(sys.argv[1:] if argv is None else argv)
+    parser = argparse.ArgumentParser(
+        prog="ff-bluesky", description="Focal-plane wavefront correction for Bluesky."
+    )
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, summary in COMMANDS.items():
+        command = commands.add_parser(name, help=summary, description=summary)
+        if argv[:1] == [name]:
+            module = import_module(f"{__name__}.{name.replace('-', '_')}")
+            module.add_arguments(command)
+    args = parser.parse_args(argv)
+    try:
+        return module.run(args) or 0
+    except (BenchError, RecordingError, ValueError, OSError) as error:
+        print(f"ff-bluesky {args.command}: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print(f"ff-bluesky {args.command}: interrupted", file=sys.stderr)
+        return 130

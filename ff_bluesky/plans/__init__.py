@@ -1,0 +1,12 @@
+"""Bluesky plans. Each opens a run and returns its uid, except those that only set devices."""
+
+from .loops import ff_loop, ffgs_loop
+from .preparation import measure_darks, restore_correction, use_calibration
+
+__all__ = [
+    "ff_loop",
+    "ffgs_loop",
+    "measure_darks",
+    "restore_correction",
+    "use_calibration",
+]

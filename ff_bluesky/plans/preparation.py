@@ -1,0 +1,161 @@
+"""Plans that make a bench ready: darks, a stored calibration, a stored correction."""
+
+import os
+import re
+from pathlib import Path
+from typing import Any
+
+from bluesky import plan_stubs as bps
+from bluesky import preprocessors as bpp
+
+from ..catalog import find_run
+from ..catalog.loops import last_good_correction, stored_calibration
+from ..devices import SLM, HDRCamera, Window
+from ..errors import CalibrationError
+from ..optics import Calibration
+from .runs import as_run, check_count, check_devices
+from .stubs import Plan, computed, emit, expose, move
+
+
+def measure_darks(
+    camera: HDRCamera,
+    shutter: Any = None,
+    *,
+    closed: Any = 0,
+    opened: Any = 1,
+    frames: int = 400,
+    md: dict | None = None,
+) -> Plan[str]:
+    """Measure the camera's offset, dark current and hot pixels, for exposures of any length.
+
+    Parameters
+    ----------
+    camera : HDRCamera
+        The camera. Block the beam first, unless there is a shutter.
+    shutter : movable
+        Moved to `closed` for the darks, and to `opened` afterwards whatever happens.
+    closed : any
+        The shutter's position that blocks the beam.
+    opened : any
+        The shutter's position that lets it through.
+    frames : int
+        Frames averaged at the shortest exposure.
+    md : dict
+        Metadata for the run.
+    """
+    check_devices(camera)
+    check_count("frames", frames, least=2)
+    if shutter is not None and not hasattr(shutter, "set"):
+        raise TypeError(f"shutter must be a device that can be moved, not {shutter!r}.")
+
+    def measure() -> Plan[None]:
+        yield from bps.checkpoint()
+        if shutter is not None:
+            yield from move(shutter, closed)
+        yield from move(camera.dark_frames, frames)
+        yield from expose(camera)
+        yield from bps.checkpoint()
+        darks = camera.darks
+        assert darks is not None
+        values = {
+            "dark_offset": darks.offset,
+            "dark_rate": darks.rate,
+            "hot_pixels": int(darks.hot.sum()),
+        }
+        units = {"dark_offset": "counts", "dark_rate": "counts/s"}
+        yield from emit("primary", computed("darks", values, units, hinted=("hot_pixels",)))
+
+    def reopen() -> Plan[None]:
+        yield from move(camera.dark_frames, 0)
+        if shutter is not None:
+            yield from move(shutter, opened)
+
+    arguments = {"camera": camera, "shutter": shutter, "frames": frames}
+    body = bpp.finalize_wrapper(measure(), reopen)
+    motors = [] if shutter is None else [shutter]
+    return (yield from as_run(body, "measure_darks", camera, motors, arguments, md))
+
+
+def use_calibration(
+    camera: HDRCamera,
+    slm: SLM,
+    calibration: Any,
+    *,
+    catalog: str | None = None,
+    md: dict | None = None,
+) -> Plan[None]:
+    """Put a calibration in force. Nothing on the bench moves, and no run is opened.
+
+    Parameters
+    ----------
+    camera : HDRCamera
+        The camera that the calibration was made for.
+    slm : SLM
+        The SLM that it was made for.
+    calibration : Calibration, path or uid
+        An object, a saved file, or a run that measured or used it.
+    catalog : str
+        Where that run is. By default, where runs are being recorded.
+    md : dict
+        Not used, as there is no run.
+    """
+    check_devices(camera, slm)
+    found = _resolve(calibration, catalog)
+    for role, device in (("camera", camera), ("slm", slm)):
+        _check_identity(found, role, device)
+    window = Window(found.psf_centre, found.field, found.q)
+    window.check(camera.identity["shape"])
+    yield from move(slm.in_force, found)
+    yield from move(camera.window, window)
+
+
+def restore_correction(
+    camera: HDRCamera,
+    slm: SLM,
+    run: Any = None,
+    *,
+    catalog: str | None = None,
+    md: dict | None = None,
+) -> Plan[None]:
+    """Put a stored loop's best correction, and its calibration, back. No run is opened.
+
+    Parameters
+    ----------
+    camera : HDRCamera
+        The camera of that loop.
+    slm : SLM
+        The SLM of that loop.
+    run : uid or index
+        The loop, which may have failed or been killed. By default the last that measured anything.
+    catalog : str
+        Where that run is. By default, where runs are being recorded.
+    md : dict
+        Not used, as there is no run.
+    """
+    check_devices(camera, slm)
+    calibration, correction = last_good_correction(catalog, run)
+    yield from use_calibration(camera, slm, calibration)
+    yield from move(slm, correction)
+
+
+def _resolve(calibration: Any, catalog: str | None) -> Calibration:
+    if isinstance(calibration, Calibration):
+        return calibration
+    if not isinstance(calibration, str | int | os.PathLike):
+        raise TypeError(f"calibration must be a Calibration, a file or a uid: {calibration!r}.")
+    text = str(calibration)
+    if Path(text).expanduser().is_file():
+        return Calibration.load(text)
+    if isinstance(calibration, os.PathLike) or not re.fullmatch(r"[-0-9a-f]+", text):
+        raise FileNotFoundError(f"There is no calibration file {text}, and it is no run's uid.")
+    return stored_calibration(find_run(catalog, text))
+
+
+def _check_identity(calibration: Calibration, role: str, device: Any) -> None:
+    made_for, here = calibration.devices.get(role, {}), device.identity
+    for key in made_for.keys() & here.keys():
+        if made_for[key] != here[key]:
+            raise CalibrationError(
+                f"The calibration was made for another {role}, with {key} {made_for[key]}; "
+                f"{device.name} has {here[key]}. Run dotf_calibration on this bench."
+            )

@@ -1,0 +1,157 @@
+"""Steps that all plans share. They are safe to pause at any message, and never open a run."""
+
+import time
+from collections.abc import Generator, Mapping
+from typing import Any, NamedTuple, TypeVar
+
+from bluesky import plan_stubs as bps
+from bluesky import preprocessors as bpp
+from bluesky.utils import FailedStatus, Msg, short_uid
+
+from ..devices.signals import data_key
+from ..errors import ImageError
+
+T = TypeVar("T")
+Plan = Generator[Msg, Any, T]
+
+
+class Snapshot:
+    """Readings already taken, so that an event holds exactly what was computed from.
+
+    Snapshots of one name are equal, which lets a stream take a new one for each event.
+    """
+
+    parent = None
+
+    def __init__(self, device: Any, reading: Mapping[str, Any]) -> None:
+        self.name, self.hints = device.name, getattr(device, "hints", {})
+        self._device, self._reading = device, dict(reading)
+
+    def __getitem__(self, key: str) -> Any:
+        return self._reading[key]["value"]
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Snapshot) and self._identity() == other._identity()
+
+    def __hash__(self) -> int:
+        return hash(self._identity())
+
+    def _identity(self) -> tuple[str, ...]:
+        return self.name, *self._reading
+
+    def without(self, key: str) -> "Snapshot":
+        return Snapshot(self._device, {k: v for k, v in self._reading.items() if k != key})
+
+    def read(self) -> dict[str, Any]:
+        return self._reading
+
+    def describe(self) -> dict[str, Any]:
+        return {k: v for k, v in self._device.describe().items() if k in self._reading}
+
+    def read_configuration(self) -> dict[str, Any]:
+        return getattr(self._device, "read_configuration", dict)()
+
+    def describe_configuration(self) -> dict[str, Any]:
+        return getattr(self._device, "describe_configuration", dict)()
+
+
+class _Computed:
+    def __init__(
+        self, name: str, data: Mapping[str, Any], units: Mapping[str, str], hinted: list[str]
+    ) -> None:
+        self.name, self.hints, self._data, self._units = name, {"fields": hinted}, data, units
+
+    def describe(self) -> dict[str, Any]:
+        return {k: data_key(v, "computed", self._units.get(k, "")) for k, v in self._data.items()}
+
+
+def computed(
+    name: str,
+    data: Mapping[str, Any],
+    units: Mapping[str, str] | None = None,
+    hinted: tuple[str, ...] = (),
+) -> Snapshot:
+    """Values that a plan worked out, ready for `emit`. A key keeps its type and shape in a run."""
+    now = time.time()
+    source = _Computed(name, data, units or {}, [key for key in hinted if key in data])
+    return Snapshot(source, {key: {"value": v, "timestamp": now} for key, v in data.items()})
+
+
+class Shot(NamedTuple):
+    """An image and the pattern that it was taken with. `fault` says why it is unusable, if so."""
+
+    camera: Snapshot
+    corrector: Snapshot
+    fault: ImageError | None
+
+
+def plainly(plan: Plan[T]) -> Plan[T]:
+    """Raise a device's own error, in place of the RunEngine's report of a failed status."""
+    try:
+        return (yield from plan)
+    except FailedStatus as failure:
+        if failure.__cause__ is None:
+            raise
+        raise failure.__cause__ from failure.__cause__.__cause__
+
+
+def move(device: Any, value: Any) -> Plan[None]:
+    group = short_uid("move")
+    yield from plainly(bps.abs_set(device, value, group=group, wait=True))
+
+
+def snapshot(device: Any) -> Plan[Snapshot]:
+    while True:
+        # A pause cancels the message under way, which then answers None.
+        if (reading := (yield Msg("read", device))) is not None:
+            return Snapshot(device, reading)
+
+
+def value_of(signal: Any) -> Plan[Any]:
+    return (yield from snapshot(signal))[signal.name]
+
+
+def expose(camera: Any) -> Plan[None]:
+    yield from plainly(bps.trigger(camera, group=short_uid("expose"), wait=True))
+
+
+def take(camera: Any, corrector: Any, pattern: Any) -> Plan[Shot]:
+    """Show a pattern and take an image. After a pause both are done again, or neither."""
+
+    def attempt() -> Plan[None]:
+        yield from bps.checkpoint()
+        yield from move(corrector, pattern)
+        yield from expose(camera)
+        yield from bps.checkpoint()
+
+    while True:
+        fault = None
+        try:
+            yield from plainly(attempt())
+        except ImageError as error:
+            fault = error
+            yield from bps.checkpoint()
+        shot = Shot((yield from snapshot(camera)), (yield from snapshot(corrector)), fault)
+        # Someone may have moved the corrector by hand during a pause.
+        if _newest(shot.corrector) <= _newest(shot.camera):
+            return shot
+
+
+def _newest(readings: Snapshot) -> float:
+    return max(reading["timestamp"] for reading in readings.read().values())
+
+
+def emit(stream: str, *parts: Snapshot) -> Plan[None]:
+    """Record one event, exactly once."""
+
+    def bundle() -> Plan[None]:
+        while True:
+            yield from bps.create(stream)
+            for part in parts:
+                if (yield Msg("read", part)) is None:
+                    yield from bps.drop()
+                    break
+            else:
+                return (yield from bps.save())
+
+    yield from bpp.rewindable_wrapper(bundle(), False)
