@@ -40,7 +40,7 @@ def checked(name: str, values: np.ndarray, size: int) -> np.ndarray:
     values = np.asarray(values, np.float32)
     if values.shape != (size, size):
         raise ValueError(f"{name} must be {size} x {size}, not of shape {values.shape}.")
-    if not np.isfinite(values.sum()):
+    if not np.isfinite(np.vdot(values, values)):
         raise ValueError(f"{name} holds NaN or infinity. Fill those pixels in first.")
     return values
 
@@ -69,6 +69,7 @@ class WeakPhaseEstimator:
         self._parity, self._tilt = parity, tilt
         self._basis = None if modes is None else ModalBasis(modes, self.pupil)
         self._weight = self.pupil**2
+        self._inside = (self.pupil > 0).astype(np.float32)
         self._area = float(self.pupil.sum())
         self._to_pupil = np.float32(self.transform.inverse_scale * self._area)
         offset = np.arange(image_size // 2 + 1, dtype=np.float32)
@@ -103,5 +104,5 @@ class WeakPhaseEstimator:
         if self._basis is not None:
             phase = self._basis.project(phase)
         phase = without_plane(phase, self._weight, tilt=self._tilt == "remove")
-        phase *= self.pupil > 0
+        phase *= self._inside
         return phase

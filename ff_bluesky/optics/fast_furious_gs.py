@@ -53,7 +53,7 @@ class FastFuriousGS(WeakPhaseEstimator):
         # The paper's zero, as near as single precision allows.
         self._regularisation = regularisation or (1e-5 if paper else 0.02)
         self._step_limit = step_limit or (1.0 if paper else 3.0)
-        self._support = np.ones_like(self.pupil) if paper else (self.pupil > 0).astype(np.float32)
+        self._support = np.ones_like(self.pupil) if paper else self._inside
         #: The running average of the pupil's amplitudes, `(n, n)`.
         self.amplitudes = self._working = self.pupil.copy()
         self._perfect = sum(np.square(self.transform.forward_real(self.pupil / self._area)))

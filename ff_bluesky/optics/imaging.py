@@ -61,9 +61,16 @@ def corners(image: np.ndarray, side: int = 24) -> np.ndarray:
 
 def noise_floor(image: np.ndarray) -> float:
     """The rms noise of a dark pixel, from spatial frequencies too high for the optics to pass."""
-    fine = np.abs(np.diff(np.diff(corners(image), 3, axis=1), 3, axis=2)).ravel()
+    patches = corners(image)
+    difference = _third_difference(patches.shape[-1])
+    fine = np.abs(difference @ patches @ difference.T).ravel()
     middle = len(fine) // 2
     return float(np.partition(fine, middle)[middle]) / (0.6745 * 20)
+
+
+@lru_cache
+def _third_difference(size: int) -> np.ndarray:
+    return np.diff(np.eye(size, dtype=np.float32), 3, axis=0)
 
 
 def spikes(image: np.ndarray, floor: float) -> np.ndarray:

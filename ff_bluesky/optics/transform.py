@@ -1,14 +1,20 @@
 """The Fourier transform from pupil to camera, as real matrix products folded by parity.
 
-Folding both planes about their centres leaves four small real products per real array. That is
-faster than a pruned FFT, and `q * n` need not be a whole number.
+Folding the image about its axis leaves four small real products per real array, and their cosine
+and sine matrices have a rank little above the lambda/D that the image reaches. That is faster
+than a pruned FFT, and `q * n` need not be a whole number.
 
 A *half plane* is an array `(2, h, h)` that holds the image's quadrants (+row, +column) and
 (+row, -column), each starting from the axis. An even or odd function is fully known from it.
 A *folded* image `(2, 2, h, h)` is the half plane followed by its mirror image.
 """
 
+from functools import lru_cache
+
 import numpy as np
+
+# The quadrants of a half plane, by the signs of their rows and columns.
+_SAME, _OPPOSITE = np.s_[..., 0, :, :], np.s_[..., 1, :, :]
 
 
 class Transform:
@@ -23,14 +29,12 @@ class Transform:
         #: Multiplies the adjoint to give the inverse, within the frequencies that are imaged.
         self.inverse_scale = 1 / float(q * pupil_size) ** 2
         self._half = half = image_size // 2 + 1
-        position = np.arange(pupil_size // 2, pupil_size) - (pupil_size - 1) / 2
-        angle = 2 * np.pi * np.outer(np.arange(half) / q, position / pupil_size)
-        basis = np.stack([np.cos(angle), np.sin(angle)])
+        self._narrow, wide = _factors(pupil_size, q, half)
+        self._rank = len(self._narrow) // 2
+        self._out = wide[:, None], np.ascontiguousarray(wide.swapaxes(1, 2))
         # Folding counts whatever lies on an axis twice.
-        out = (basis * np.where(position == 0, 0.5, 1)).astype(np.float32)
-        self._out = out[:, None], np.ascontiguousarray(out.swapaxes(1, 2))
-        back = (basis * np.where(np.arange(half) == 0, 0.5, 1)[:, None]).astype(np.float32)
-        self._back = np.ascontiguousarray(back.swapaxes(1, 2))[:, None], back
+        back = wide * np.where(np.arange(half) == 0, 0.5, 1).astype(np.float32)[:, None]
+        self._back = np.ascontiguousarray(2 * back.swapaxes(1, 2))[:, None], back
 
     def forward(self, field: np.ndarray) -> np.ndarray:
         """The complex field in the image, from that in the pupil."""
@@ -60,38 +64,28 @@ class Transform:
 
     def forward_real(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Half planes of a real array's transform: its real, even part and imaginary, odd part."""
-        values = np.asarray(values, np.float32)
-        batch, up, down = values.shape[:-2], *self._halves()
-        rows = _sum_and_difference(values[..., up, :], values[..., down, :], axis=-3)
-        blocks = _sum_and_difference(rows[..., up], rows[..., down], axis=-3)
-        product = self._out[0] @ (blocks @ self._out[1])
-        (cc, cs), (sc, ss) = np.moveaxis(product, (-4, -3), (0, 1))
+        batch = values.shape[:-2]
+        core = self._narrow @ np.asarray(values, np.float32) @ self._narrow.T
+        blocks = core.reshape(*batch, 2, self._rank, 2, self._rank).swapaxes(-3, -2)
+        cc, cs, sc, ss = _blocks(self._out[0] @ (blocks @ self._out[1]))
         even, odd = np.empty((2, *batch, 2, self._half, self._half), np.float32)
-        np.subtract(cc, ss, out=even[..., 0, :, :])
-        np.add(cc, ss, out=even[..., 1, :, :])
-        np.subtract(cs, sc, out=odd[..., 1, :, :])
-        np.subtract(np.negative(cs, out=cs), sc, out=odd[..., 0, :, :])
+        np.subtract(cc, ss, out=even[_SAME])
+        np.add(cc, ss, out=even[_OPPOSITE])
+        np.subtract(cs, sc, out=odd[_OPPOSITE])
+        np.subtract(np.negative(cs, out=cs), sc, out=odd[_SAME])
         return even, odd
 
     def adjoint_real(self, even: np.ndarray, odd: np.ndarray) -> np.ndarray:
         """The real pupil array that the adjoint makes of `even + 1j * odd`, given half planes."""
-        batch, up, down = even.shape[:-3], *self._halves()
+        batch = even.shape[:-3]
         blocks = np.empty((*batch, 2, 2, self._half, self._half), np.float32)
-        (cc, cs), (sc, ss) = np.moveaxis(blocks, (-4, -3), (0, 1))
-        (even0, even1), (odd0, odd1) = np.moveaxis(even, -3, 0), np.moveaxis(odd, -3, 0)
-        np.add(even1, even0, out=cc)
-        np.subtract(even1, even0, out=ss)
-        np.subtract(odd1, odd0, out=cs)
-        np.negative(np.add(odd1, odd0, out=sc), out=sc)
-        product = (self._back[0] @ blocks) @ self._back[1]
-        rows = np.empty((*batch, 2, product.shape[-1], self.pupil_size), np.float32)
-        np.add(product[..., 0, :, :], product[..., 1, :, :], out=rows[..., up])
-        np.subtract(product[..., 0, :, :], product[..., 1, :, :], out=rows[..., down])
-        values = np.empty((*batch, self.pupil_size, self.pupil_size), np.float32)
-        np.add(rows[..., 0, :, :], rows[..., 1, :, :], out=values[..., up, :])
-        np.subtract(rows[..., 0, :, :], rows[..., 1, :, :], out=values[..., down, :])
-        values *= 2
-        return values
+        cc, cs, sc, ss = _blocks(blocks)
+        np.add(even[_OPPOSITE], even[_SAME], out=cc)
+        np.subtract(even[_OPPOSITE], even[_SAME], out=ss)
+        np.subtract(odd[_OPPOSITE], odd[_SAME], out=cs)
+        np.negative(np.add(odd[_OPPOSITE], odd[_SAME], out=sc), out=sc)
+        core = (self._back[0] @ blocks @ self._back[1]).swapaxes(-3, -2)
+        return self._narrow.T @ core.reshape(*batch, 2 * self._rank, -1) @ self._narrow
 
     def fold(self, image: np.ndarray) -> np.ndarray:
         """An image as its four quadrants. An even-sized one lacks a last row and column: zeros."""
@@ -109,19 +103,27 @@ class Transform:
             part[...] = folded[..., side, quadrant, : part.shape[-2], : part.shape[-1]]
         return image
 
-    def _halves(self) -> tuple[slice, slice]:
-        return slice(self.pupil_size // 2, None), slice((self.pupil_size - 1) // 2, None, -1)
-
     def _quadrants(self) -> list[tuple[int, int, slice, slice]]:
         plus, minus = slice(self.image_size // 2, None), slice(self.image_size // 2, None, -1)
         return [(0, 0, plus, plus), (0, 1, plus, minus), (1, 0, minus, minus), (1, 1, minus, plus)]
 
 
-def _sum_and_difference(a: np.ndarray, b: np.ndarray, axis: int) -> np.ndarray:
-    shape = list(a.shape)
-    shape.insert(len(shape) + axis + 1, 2)
-    both = np.empty(shape, np.float32)
-    total, difference = np.moveaxis(both, axis, 0)
-    np.add(a, b, out=total)
-    np.subtract(a, b, out=difference)
-    return both
+def _blocks(four: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Views of the cosine-cosine, cosine-sine, sine-cosine and sine-sine products."""
+    return tuple(four[..., row, column, :, :] for row in (0, 1) for column in (0, 1))
+
+
+@lru_cache(maxsize=32)
+def _factors(size: int, q: float, half: int) -> tuple[np.ndarray, np.ndarray]:
+    """The cosine and sine matrices as `wide[k] @ narrow[k]`, exact to single precision.
+
+    `narrow` is `(2 * rank, size)`, the cosine's rows first; `wide` is `(2, half, rank)`.
+    """
+    position = (np.arange(size) - (size - 1) / 2) / size
+    angle = 2 * np.pi * np.outer(np.arange(half) / q, position)
+    full = np.stack([np.cos(angle), np.sin(angle)])
+    power, vectors = np.linalg.eigh(full.swapaxes(1, 2) @ full)
+    rank = int((power > 1e-14 * power.max()).sum(axis=1).max())
+    kept = vectors[..., -rank:]
+    narrow = kept.swapaxes(1, 2).reshape(2 * rank, size)
+    return narrow.astype(np.float32), (full @ kept).astype(np.float32)
