@@ -72,11 +72,11 @@ class WeakPhaseEstimator:
         self._inside = (self.pupil > 0).astype(np.float32)
         self._area = float(self.pupil.sum())
         self._to_pupil = np.float32(self.transform.inverse_scale * self._area)
-        offset = np.arange(image_size // 2 + 1, dtype=np.float32)
-        #: Pixels from the axis, in a quadrant.
-        self._radius = np.hypot(offset, offset[:, None])
-        #: An even-sized image's first row and column have no mirror image.
-        self._paired = (np.maximum(offset, offset[:, None]) < image_size / 2).astype(np.float32)
+
+    def _drop_unpaired(self, folded: np.ndarray) -> None:
+        """An even-sized image's first row and column have no mirror image."""
+        if self.transform.image_size % 2 == 0:
+            folded[..., -1, :] = folded[..., :, -1] = 0
 
     def _normalised(
         self, image: np.ndarray, noise: Noise | None, perfect: np.ndarray

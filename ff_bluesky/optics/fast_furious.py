@@ -75,6 +75,7 @@ class FastFurious(WeakPhaseEstimator):
             angle = np.arctan2(imaginary, self._a)
             self._a, self._turn = np.hypot(self._a, imaginary), (np.cos(angle), np.sin(angle))
         self._perfect = self._a**2
+        self._four_perfect = 4 * self._perfect
 
         # The first image has no partner. Small random signs make the diversity for the next.
         speckle = np.random.default_rng(0).normal(size=self.pupil.shape)
@@ -92,9 +93,10 @@ class FastFurious(WeakPhaseEstimator):
         even *= 0.5
         y = far - near
         y *= self._a
-        y /= 4 * self._perfect + np.float32(2 * self._epsilon * floor)
-        v = even - self._perfect
-        v -= y * y
+        # The image's halves are spent, and reusing their memory keeps the step in the cache.
+        y /= np.add(self._four_perfect, np.float32(2 * self._epsilon * floor), out=far)
+        v = np.subtract(even, self._perfect, out=near)
+        v -= np.square(y, out=far)
         np.sqrt(np.abs(v, out=v), out=v)
         if self._previous is None or np.array_equal(applied, self._previous[1]):
             v *= self._first_signs
@@ -103,8 +105,10 @@ class FastFurious(WeakPhaseEstimator):
         self._previous = even, applied.copy()
         self._count += 1
         window = self._first_window if self._count <= _PAPER_NARROW_STEPS else self._window
-        v *= window
-        y *= window
+        for part in (v, y):
+            if window is not None:
+                part *= window
+            self._drop_unpaired(part)
         phase = self.transform.adjoint_real(*self._turned(v, y, 1))
         phase *= self._per_amplitude
         return self._selected(phase)
@@ -119,10 +123,11 @@ class FastFurious(WeakPhaseEstimator):
     ) -> np.ndarray:
         diversity = self._unit * (applied_before - applied)
         v_d, y_d = self._turned(*self.transform.forward_real(diversity), -1)
-        evidence = even_before - even
-        evidence -= v_d * v_d
-        y_d *= y_d + 2 * y
-        evidence -= y_d
+        evidence = np.subtract(even_before, even, out=even_before)
+        spare = y_d + y
+        spare += y
+        evidence -= np.multiply(spare, y_d, out=spare)
+        evidence -= np.square(v_d, out=spare)
         evidence *= v_d
         return evidence
 
@@ -132,5 +137,6 @@ class FastFurious(WeakPhaseEstimator):
         cos, sin = self._turn[0], way * self._turn[1]
         return v * cos - y * sin, v * sin + y * cos
 
-    def _parabola(self, width: float) -> np.ndarray:
-        return self._paired * np.clip(1 - (2 * self._radius / width) ** 2, 0, 1)
+    def _parabola(self, width: float) -> np.ndarray | None:
+        offset = np.arange(self.transform.image_size // 2 + 1, dtype=np.float32) * 2 / width
+        return np.clip(1 - offset**2 - offset[:, None] ** 2, 0, 1) if width < np.inf else None

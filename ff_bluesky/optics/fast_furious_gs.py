@@ -76,10 +76,10 @@ class FastFuriousGS(WeakPhaseEstimator):
         damping = np.abs(newest[0] + newest[1])
         damping *= np.float32(self._regularisation * _MODEL_ERROR / 2)
         damping += np.float32(self._regularisation * floor)
-        amplitudes, _ = self._pupil_field(self._working, self._frames[1][0], probes, damping)
-        amplitudes, phase = self._pupil_field(amplitudes, newest, probes, damping)
+        amplitudes, *_ = self._pupil_field(self._working, self._frames[1][0], probes, damping)
+        amplitudes, real, imaginary = self._pupil_field(amplitudes, newest, probes, damping)
         self._remember(amplitudes)
-        phase = self._selected(phase * amplitudes * (amplitudes > _CUT_OFF))
+        phase = self._selected(np.arctan2(imaginary, real) * amplitudes * (amplitudes > _CUT_OFF))
         return self._limited(phase)
 
     def _pupil_field(
@@ -88,8 +88,10 @@ class FastFuriousGS(WeakPhaseEstimator):
         image: np.ndarray,
         probes: list[tuple[np.ndarray, np.ndarray]],
         damping: np.ndarray,
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """One pass: amplitudes and phase that have this image's modulus and the probes' phase.
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """One pass: the pupil's field from this image's modulus and the probes' phase.
+
+        Gives its amplitudes, real part and imaginary part.
 
         `probes` are half the change in the image, and the change in phase that made it. The
         focal field is x + iy, with x negated in the far half so that both share their equations.
@@ -121,15 +123,15 @@ class FastFuriousGS(WeakPhaseEstimator):
         if not self._paper:  # keep the pupil's detail that scatters light beyond the image
             x -= x0
             y -= y0
-        x *= self._paired
-        y *= self._paired
+        self._drop_unpaired(x)
+        self._drop_unpaired(y)
         scale = np.float32(self.transform.inverse_scale * area / 2)
         real = scale * self.transform.adjoint_real(x[0] - x[1], y[0] - y[1])
         imaginary = scale * self.transform.adjoint_real(y[0] + y[1], -x[0] - x[1])
         if not self._paper:
             real += amplitudes
         modulus = np.sqrt(real * real + imaginary * imaginary)
-        return modulus * self._support, np.arctan2(imaginary, real)
+        return modulus * self._support, real, imaginary
 
     def _remember(self, amplitudes: np.ndarray) -> None:
         # Images do not tell the amplitudes' scale, so hold their typical value at 1.

@@ -40,9 +40,9 @@ def nearest_lit(pupil: np.ndarray) -> np.ndarray:
 
 def without_plane(phase: np.ndarray, weight: np.ndarray, tilt: bool = True) -> np.ndarray:
     """The phase less its weighted piston and, with `tilt`, its tip and tilt."""
-    weighted = weight * phase
     if not tilt:
-        return phase - phase.dtype.type(weighted.sum() / weight.sum())
+        return phase - phase.dtype.type(np.vdot(weight, phase) / weight.sum())
+    weighted = weight * phase
     y, x = coordinates(len(phase))
     powers = np.stack([np.ones(len(phase)), y[:, 0], y[:, 0] ** 2]).astype(np.float32)
     m, b = powers @ weight @ powers.T, powers[:2] @ weighted @ powers[:2].T

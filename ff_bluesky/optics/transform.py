@@ -90,7 +90,8 @@ class Transform:
     def fold(self, image: np.ndarray) -> np.ndarray:
         """An image as its four quadrants. An even-sized one lacks a last row and column: zeros."""
         kind = np.complex64 if np.iscomplexobj(image) else np.float32
-        folded = np.zeros((*image.shape[:-2], 2, 2, self._half, self._half), kind)
+        folded = np.empty((*image.shape[:-2], 2, 2, self._half, self._half), kind)
+        folded[..., -1, :] = folded[..., :, -1] = 0
         for side, quadrant, rows, columns in self._quadrants():
             part = image[..., rows, columns]
             folded[..., side, quadrant, : part.shape[-2], : part.shape[-1]] = part
