@@ -4,6 +4,7 @@ import bisect
 import re
 import warnings
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -74,8 +75,9 @@ def _rows(path: PathLike) -> list[list[int]]:
             continue
         if len(cells) > 2 or (rows and len(cells) != len(rows[0])):
             raise ValueError(
-                f"{path}, line {number}: {line.strip()[:40]!r} has {len(cells)} column(s). Every "
-                "row needs a level and a drive value, or every row the drive value alone."
+                f"{path}, line {number}: {line.strip()[:40]!r} has {len(cells)} column(s), and the "
+                f"first row {len(rows[0] if rows else cells)}. Every row needs a level and a "
+                "drive value, or every row the drive value alone."
             )
         if len(rows) == MAX_ROWS:
             raise ValueError(f"{path} has more than {MAX_ROWS} rows, the limit for a table.")
@@ -113,6 +115,8 @@ def _integer(cell: str, path: PathLike, line: int) -> int:
 def _by_level(rows: list[list[int]], path: PathLike) -> np.ndarray:
     columns = np.array(rows, dtype=np.int64).T
     if len(columns) == 1:
+        if len(rows) > 1 and (columns[0] == np.arange(len(rows))).all():
+            raise ValueError(f"{path} only counts from 0 up: its drive values are missing.")
         return columns[0]
     levels, values = columns[:, np.argsort(columns[0], kind="stable")]
     expected = np.arange(len(levels))
@@ -157,13 +161,22 @@ class TableSLM:
                 f"The table {name} reaches {table.max()}, but this SLM takes drive values up to "
                 f"{driver.levels - 1}. It is for another controller, or one that loads it itself."
             )
-        self.driver = driver
+        self.driver: Any = driver
         self.table = np.minimum(table, driver.levels - 1).astype(
             np.min_scalar_type(driver.levels - 1)
         )
         self.shape = driver.shape
         self.levels = len(table)
         self.info = {**getattr(driver, "info", {}), "lut": Path(name).name}
+
+    @property
+    def settle(self) -> float:
+        """The inner driver's, if it has one."""
+        return self.driver.settle
+
+    @settle.setter
+    def settle(self, seconds: float) -> None:
+        self.driver.settle = seconds
 
     def write(self, frame: np.ndarray) -> None:
         self.driver.write(self.table[checked_frame(frame, self.shape, self.levels)])

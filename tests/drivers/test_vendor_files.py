@@ -66,10 +66,11 @@ def test_a_table_reads_the_same_however_it_was_saved(tmp_path, text, encoding):
         (rows().replace("924", "nan"), "line 4: 'nan'"),
         (rows().replace("924", "-924"), "line 4"),
         (rows("{0}\t{1:,}\n"), "thousands separators"),
+        (rows("{0};\n"), "drive values are missing"),
         (rows("{0} {1} 3\n"), "3 column"),
         ("1\n" * 65537, "more than 65536 rows"),
     ],
-    ids=range(14),
+    ids=range(15),
 )
 def test_an_unusable_table_is_refused_with_the_reason(tmp_path, text, reason):
     with pytest.raises(ValueError, match=reason):

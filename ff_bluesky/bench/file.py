@@ -1,0 +1,117 @@
+"""Reading and checking a bench file, without touching any hardware."""
+
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any, Literal, get_type_hints
+
+from pydantic import create_model
+
+from ..drivers.files import PathLike
+from ..sim import TwinConfig
+from . import own_drivers
+from .schema import Count, Nanometres, Table, suggestion, validated
+from .sections import REQUIRED, SECTIONS, Section, TwinShutter
+from .toml_text import read_toml
+
+FORMAT = 1
+
+_Top: Any = create_model(
+    "_Top",
+    __base__=Table,
+    format=(Count, FORMAT),
+    name=(str | None, None),
+    wavelength=(Nanometres | None, None),
+    **dict.fromkeys([*SECTIONS, "twin"], (dict[str, Any] | None, None)),  # type: ignore[call-overload]
+)
+_hints = get_type_hints(TwinConfig)
+_Twin: Any = create_model(
+    "_Twin",
+    __base__=Table,
+    preset=(Literal["paper", "small"], "paper"),
+    **{f.name: (_hints[f.name] | None, None) for f in fields(TwinConfig)},  # type: ignore[call-overload]
+)
+
+
+@dataclass(frozen=True)
+class BenchFile:
+    """A bench file that has passed every check that needs no hardware."""
+
+    path: Path
+    name: str
+    #: Nanometres, if the file gives it.
+    wavelength: float | None
+    #: None unless a device is simulated.
+    twin: TwinConfig | None
+    #: By table name, such as "camera".
+    sections: dict[str, Section]
+    #: For each section, the contents of the files that it names.
+    files: dict[str, dict[str, Any]]
+
+
+def read_bench(path: PathLike) -> BenchFile:
+    """Check a bench file and the files that it names. A user's own driver is not imported.
+
+    Raises one `ValueError` that lists each mistake with its key.
+    """
+    path = Path(path).expanduser().absolute()
+    data = read_toml(path)
+    if isinstance(version := data.get("format"), int) and version > FORMAT:
+        raise ValueError(
+            f"{path} has format {version}, and this ff-bluesky reads up to {FORMAT}. Upgrade it."
+        )
+    problems: list[str] = []
+    top: Any = validated(_Top, data, "", path.parent, problems)
+    tables = {key: value for key, value in data.items() if isinstance(value, dict)}
+    problems += [
+        f"{group[0]}: is missing. Add a table {' or '.join(f'[{key}]' for key in group)}."
+        for group in REQUIRED
+        if not data.keys() & set(group)
+    ]
+    sections = {
+        key: section
+        for key in SECTIONS
+        if key in tables and (section := _section(key, tables[key], path.parent, problems))
+    }
+    twin = _twin(tables.get("twin", {}), path.parent, problems)
+    simulated = any(section.needs_twin for section in sections.values())
+    if "twin" in tables and not simulated and not problems:
+        problems.append('twin: nothing uses it. Remove it, or set a driver to "twin".')
+    if "camera" in sections and sections["camera"].needs_twin:
+        sections.setdefault("shutter", TwinShutter())
+    names = [section.name or key for key, section in sections.items()]
+    if len(set(names)) < len(names):
+        problems.append(f"name: each device needs its own, but they are {', '.join(names)}.")
+    files = {}
+    for key, section in sections.items() if top else ():
+        try:
+            files[key] = section.read_files(top.wavelength)
+        except ValueError as error:
+            problems.append(f"{key}: {error}")
+    if problems or top is None:
+        raise ValueError("\n  ".join([f"{path} cannot be used:", *problems]))
+    name = top.name or path.stem
+    return BenchFile(path, name, top.wavelength, twin if simulated else None, sections, files)
+
+
+def _section(key: str, table: dict[str, Any], folder: Path, problems: list[str]) -> Section | None:
+    named, own = SECTIONS[key]
+    driver = table.get("driver")
+    if isinstance(driver, str) and (driver.lower() in named or own_drivers.is_reference(driver)):
+        if driver.lower() in named:
+            table = {**table, "driver": driver.lower()}
+        return validated(named.get(driver.lower(), own), table, key, folder, problems)
+    problem = "is missing" if driver is None else f"there is no driver {driver!r}"
+    hint = suggestion(str(driver or ""), named)
+    problems.append(f'{key}.driver: {problem}. {hint} Your own is written "module:Class".')
+    return None
+
+
+def _twin(table: dict[str, Any], folder: Path, problems: list[str]) -> TwinConfig | None:
+    if (checked := validated(_Twin, table, "twin", folder, problems)) is None:
+        return None
+    make = TwinConfig.small if checked.preset == "small" else TwinConfig
+    try:
+        return make(**checked.given(*(f.name for f in fields(TwinConfig))))
+    except ValueError as error:
+        problems.append(f"twin: {error}")
+        return None
