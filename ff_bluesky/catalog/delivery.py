@@ -6,8 +6,12 @@ disk or a crash is simply delivered again. Bluesky's own TiledWriter cannot resu
 
 import json
 import logging
+import os
+import shutil
 from collections import defaultdict
+from pathlib import Path
 from typing import Any
+from urllib.parse import quote_plus
 
 import numpy as np
 from filelock import FileLock
@@ -147,6 +151,10 @@ class Delivery:
             dims=("time", *(f"dim_{axis}_{size}" for axis, size in enumerate(frame.shape))),
         )
         parent = self._node(self._journal.uid, stream)
+        if self._resuming and isinstance(self._place, Path):
+            # Tiled makes the files first, then the index entry, and trips over files without one.
+            leftover = self._place / "data" / self._journal.uid / quote_plus(stream)
+            shutil.rmtree(leftover / quote_plus(key), ignore_errors=True)
         return parent.new(
             StructureFamily.array,
             [DataSource(structure=structure, structure_family=StructureFamily.array)],
@@ -161,11 +169,12 @@ def _update(node: Any, changes: Entry) -> None:
     node.replace_metadata({**node.metadata, **changes}, drop_revision=True)
 
 
-def deliver_abandoned(place: Place) -> None:
-    """Store what outages, full disks and killed processes left in this catalog's journals."""
+def deliver_abandoned(place: Place) -> bool:
+    """Store what outages, full disks and killed processes left. False if some of it is refused."""
     root = journal_folder(place)
-    if not journals(root):
-        return
+    if not journals(root) or not os.access(root, os.W_OK):
+        return True
+    complete = True
     # One process at a time, so that a journal in use always means a run in progress.
     with FileLock(root / "recover.lock"):
         for journal in abandoned(root):
@@ -176,9 +185,10 @@ def deliver_abandoned(place: Place) -> None:
                 delivery.deliver(resuming=True)
                 delivery.mark_if_killed()
                 delivered = True
-            except UnreachableError:
-                raise
             except Exception as error:
+                if isinstance(error, UnreachableError):
+                    len(connect(place))  # raises, unless it is only this run that the server fails
+                complete = False
                 logger.warning(
                     "Part of run %s is not in the catalog yet, and is kept in %s: %s",
                     journal.uid,
@@ -187,3 +197,4 @@ def deliver_abandoned(place: Place) -> None:
                 )
             finally:
                 journal.release(delivered=delivered)
+    return complete

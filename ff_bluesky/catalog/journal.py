@@ -128,6 +128,16 @@ def journals(root: Path, uid: str = "") -> list[Path]:
     return sorted(path for path in root.glob("v*_*_*") if path.name.endswith(uid) and path.is_dir())
 
 
+def in_use(root: Path) -> bool:
+    """Whether some process is writing a run here."""
+    for folder in journals(root):
+        try:
+            Journal(folder)._owner.release()
+        except Timeout:
+            return True
+    return False
+
+
 def abandoned(root: Path) -> Iterator[Journal]:
     """Take over, oldest first, each journal that has no living owner."""
     for folder in journals(root):

@@ -3,8 +3,10 @@
 import errno
 import json
 import logging
+import math
 import shutil
 import threading
+import time
 import weakref
 from contextlib import suppress
 from pathlib import Path
@@ -13,6 +15,7 @@ from typing import Any
 from ..errors import RecordingError
 from .connection import UnreachableError, connect, refusal
 from .delivery import Delivery, deliver_abandoned
+from .folder import MARKER
 from .journal import RESERVE_BYTES, Entry, Journal
 from .location import Location, Place, journal_folder, remember, resolve, without_key
 from .metadata import Document, pack, plain
@@ -20,6 +23,8 @@ from .streams import StreamEncoder
 
 INTERVAL = 1.0
 """Seconds between deliveries, unless a segment fills sooner."""
+RETRY_REFUSED = 300.0
+"""Seconds before a run that the catalog refused is offered again, unless a new run starts."""
 
 logger = logging.getLogger("ff_bluesky.catalog")
 _recorders: "weakref.WeakKeyDictionary[Any, dict[Place, Recorder]]" = weakref.WeakKeyDictionary()
@@ -61,15 +66,19 @@ def _prepare(place: Place) -> None:
         raise RecordingError(f"Runs cannot be stored in {place}: {_cause(place, error)}") from error
 
 
+def _is_full(place: Place, error: Exception) -> bool:
+    # SQLite and zarr each have their own words for a full disk, and at times none.
+    full = getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT)
+    with suppress(OSError):
+        full |= shutil.disk_usage(journal_folder(place)).free < 1 << 20
+    return full or "No space left" in str(error) or "disk is full" in str(error)
+
+
 def _cause(place: Place, error: Exception) -> str:
     """Why a write failed, and what to do."""
     text = without_key(str(error))
     folder = place if isinstance(place, Path) else journal_folder(place)
-    # SQLite and zarr each have their own words for a full disk.
-    full = getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT)
-    with suppress(OSError):
-        full |= "No space left" in text or shutil.disk_usage(folder).free < 1 << 20
-    if full or "disk is full" in text:
+    if _is_full(place, error):
         return f"the disk that holds {folder} is full. Free at least {RESERVE_BYTES >> 19} MB."
     if hasattr(error, "response"):
         return refusal(place, error)
@@ -87,6 +96,7 @@ class _OpenRun:
         self.delivery = Delivery(place, self.journal)
         self.failure: str | None = None
         self.reported = False
+        self.thread = threading.current_thread()
         self.streams: dict[str, StreamEncoder] = {}
         self.descriptors: dict[str, StreamEncoder] = {}
         self.resources: set[str] = set()
@@ -102,7 +112,7 @@ class Recorder:
         self._runs: dict[str, _OpenRun] = {}
         self._engine: Any = lambda: None
         self._token = 0
-        self._backlog = True
+        self._backlog_due = 0.0
         self._offline = False
         self._delivering = threading.RLock()
         self._wake = threading.Event()
@@ -126,7 +136,7 @@ class Recorder:
         self._thread.join()
         for run in list(self._runs.values()):
             self._runs.pop(run.uid).journal.release(delivered=False)
-            self._backlog = True
+        self._backlog_due = 0.0
         self._deliver()
 
     def __enter__(self) -> "Recorder":
@@ -148,13 +158,18 @@ class Recorder:
             self._fail(run, error)
         if name == "stop":
             self._finish(run)
-        # Raised once, so that the plan's clean-up can run; but a spoilt run never ends quietly.
-        due = document["exit_status"] == "success" if name == "stop" else not run.reported
-        if run.failure is not None and due:
+        if run.failure is None:
+            return
+        if name == "stop" and document["exit_status"] == "success":
+            raise RecordingError(run.failure)
+        if name == "stop" and not run.reported:
+            logger.error(run.failure)
+        # Raised once, so that the plan's clean-up can run. Not at a descriptor, which later
+        # callbacks need, nor in a monitor's thread, where the plan would never see it.
+        in_plan = name in ("event", "event_page") and threading.current_thread() is run.thread
+        if in_plan and not run.reported:
             run.reported = True
             raise RecordingError(run.failure)
-        if run.failure is not None and not run.reported:
-            logger.error(run.failure)
 
     def _unsubscribe(self) -> None:
         if (engine := self._engine()) is not None:
@@ -162,18 +177,18 @@ class Recorder:
 
     def _begin(self, start: Document) -> _OpenRun:
         try:
-            if isinstance(self.location, Path) and not self.location.is_dir():
-                raise FileNotFoundError("the catalog's folder has gone")
+            if isinstance(self.location, Path) and not (self.location / MARKER).is_file():
+                raise FileNotFoundError("the catalog was moved or deleted")
             run = self._runs[start["uid"]] = _OpenRun(self.location, start["uid"])
         except OSError as error:
             raise RecordingError(
                 f"The run was not started, as it cannot be stored: {_cause(self.location, error)}"
             ) from error
-        self._backlog = True
+        self._backlog_due = 0.0
         return run
 
     def _run_of(self, document: Document) -> _OpenRun | None:
-        for run in self._runs.values():
+        for run in list(self._runs.values()):
             if (
                 document.get("run_start") == run.uid
                 or document.get("descriptor") in run.descriptors
@@ -236,7 +251,8 @@ class Recorder:
             delivered = run in self._deliver()
             del self._runs[run.uid]
             run.journal.release(delivered=delivered)
-            self._backlog |= not delivered
+            if not delivered:
+                self._backlog_due = 0.0
         if not delivered and self._offline:
             logger.warning(
                 "Run %s is not on the server yet. It waits in %s.", run.uid[:8], run.journal.folder
@@ -255,26 +271,35 @@ class Recorder:
             try:
                 self._deliver_backlog()
                 for run in list(self._runs.values()):
-                    try:
-                        run.delivery.deliver()
+                    if self._deliver_run(run):
                         delivered.append(run)
-                    except UnreachableError:
-                        raise
-                    except Exception as error:
-                        self._fail(run, error)
                 self._offline = False
             except UnreachableError as error:
                 if not self._offline:
                     logger.warning("%s Documents are kept on disk until it is back.", error)
-                self._offline = self._backlog = True
+                self._offline, self._backlog_due = True, 0.0
         return delivered
 
-    def _deliver_backlog(self) -> None:
-        if self._backlog:
-            self._backlog = False
+    def _deliver_run(self, run: _OpenRun) -> bool:
+        for attempts_left in (2, 1, 0):  # another process may have had the database locked
             try:
-                deliver_abandoned(self.location)
+                run.delivery.deliver()
+                return True
             except UnreachableError:
                 raise
-            except (OSError, ValueError) as error:
-                logger.warning("Earlier runs are still waiting: %s", _cause(self.location, error))
+            except Exception as error:
+                if not attempts_left or _is_full(self.location, error):
+                    self._fail(run, error)
+        return False
+
+    def _deliver_backlog(self) -> None:
+        if time.monotonic() < self._backlog_due:
+            return
+        self._backlog_due = time.monotonic() + RETRY_REFUSED
+        try:
+            if deliver_abandoned(self.location):
+                self._backlog_due = math.inf
+        except UnreachableError:
+            raise
+        except (OSError, ValueError) as error:
+            logger.warning("Earlier runs are still waiting: %s", _cause(self.location, error))

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from datetime import date, datetime, time, timedelta
 from itertools import islice
 from numbers import Integral, Real
@@ -45,7 +46,7 @@ def find_run(location: Location | None, run: int | str = -1) -> StoredRun:
     is_number = re.fullmatch(r"0|[1-9][0-9]{0,8}", text)
     found = runs.search(Eq("start.scan_id", int(text))).values()[:1] if is_number else []
     # A short number is a mistyped scan id, however many uids happen to start with it.
-    if not found and re.fullmatch(r"[\w-]+", text) and not (is_number and len(text) < 6):
+    if not found and re.fullmatch(r"[0-9A-Za-z-]+", text) and not (is_number and len(text) < 6):
         found = runs.search(Like("start.uid", f"{text.lower()}%")).values()[:2]
     if len(found) > 1:
         raise ValueError(f"Several uids in {place} start with {text!r}. Give more characters.")
@@ -122,10 +123,8 @@ def _seconds(moment: Any, *, whole_day: bool) -> float:
         return float(moment)
     if isinstance(moment, str):
         text = moment.strip()
-        try:
+        with suppress(ValueError):
             moment = (date if len(text) <= 10 else datetime).fromisoformat(text)
-        except ValueError:
-            pass
     if isinstance(moment, datetime):
         return moment.timestamp()
     if isinstance(moment, date):

@@ -17,11 +17,11 @@ MAX_KEYS = 480
 
 def stored_names(keys: Iterable[str]) -> dict[str, str]:
     """The column or array that holds each data key: the key itself, where SQL allows it."""
-    taken = {"time", "seq_num", "internal", "_dataset_id", "_partition_id"}
+    taken = {"time", "seq_num", "internal"}
     names = {}
     for key in sorted(keys, key=lambda key: (not key.isidentifier(), key)):
         name = re.sub(r"[^\w -]|--", "_", key, flags=re.ASCII)
-        name = re.sub(r"^(?=ts_|[^a-z_]|$)", "_", name, flags=re.IGNORECASE)
+        name = re.sub(r"^(?=ts_|[^a-z]|$)", "key_", name, flags=re.IGNORECASE)
         stem, repeats = name[:56], 0
         while name.lower() in taken or len(name) > 60:
             repeats += 1
