@@ -1,0 +1,39 @@
+"""Looking at runs: afterwards from a catalog, or as they happen."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from .exporting import export
+    from .figures import summary_figure
+    from .listing import runs
+    from .measures import analyse
+    from .replaying import replay
+    from .reporting import Report, report
+
+__all__ = [
+    "Report",
+    "analyse",
+    "export",
+    "replay",
+    "report",
+    "runs",
+    "summary_figure",
+]
+
+# Imported on first use: between them they need matplotlib, xarray and astropy.
+_MODULES = {
+    "Report": "reporting",
+    "analyse": "measures",
+    "export": "exporting",
+    "replay": "replaying",
+    "report": "reporting",
+    "runs": "listing",
+    "summary_figure": "figures",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

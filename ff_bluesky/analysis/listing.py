@@ -1,0 +1,49 @@
+"""A catalog's runs as a table."""
+
+from collections.abc import Iterable
+from datetime import datetime
+from typing import Any
+
+import numpy as np
+import pandas
+
+from ..catalog import Location, StoredRun, find_runs
+from ..catalog.search import Moment
+from .loops import measured_loops
+
+_COLUMNS = ["scan_id", "uid", "started", "plan", "outcome", "seconds", "events", "strehl_before", "strehl", "reason"]
+
+
+def runs(
+    catalog: Location | None = None,
+    *,
+    plan: str | None = None,
+    since: Moment | None = None,
+    until: Moment | None = None,
+    outcome: str | None = None,
+    limit: int | None = None,
+) -> pandas.DataFrame:
+    """One row for each run, oldest first. `limit` keeps the newest; filters are `find_runs`'."""
+    found = find_runs(catalog, plan=plan, since=since, until=until, outcome=outcome, limit=limit)
+    # Popped, so that each run lets go of its tables once it is summed up.
+    return table_of(found.pop() for _ in range(len(found)))
+
+
+def table_of(stored: Iterable[StoredRun]) -> pandas.DataFrame:
+    return pandas.DataFrame(map(_row, stored), columns=_COLUMNS)
+
+
+def _row(run: StoredRun) -> list[Any]:
+    start, stop, loops = run.start, run.stop or {}, measured_loops(run)
+    return [
+        start.get("scan_id"),
+        run.uid,
+        datetime.fromtimestamp(int(start["time"])),
+        start.get("plan_name", ""),
+        run.outcome,
+        stop.get("time", np.nan) - start["time"],
+        run.length("primary"),
+        loops[0].strehls()[0] if loops else np.nan,
+        loops[-1].strehls()[1] if loops else np.nan,
+        stop.get("reason") or "",
+    ]

@@ -1,0 +1,128 @@
+"""Work out a run's estimates again from its images, with the recorded method or another."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import xarray
+
+from ..catalog import Location, StoredRun
+from ..optics import Noise
+from ..optics.control import Controller, Frame
+from ..optics.methods import make_controller
+from ..optics.pupil import rms
+from .loops import Run, StoredLoop, as_stored, loops_in, no_loop, title
+
+#: Radians rms. One machine repeats itself exactly; another's arithmetic rounds differently.
+TOLERANCE = 1e-3
+
+Callback = Callable[[str, dict[str, Any]], Any]
+
+
+def replay(
+    run: Run = -1,
+    catalog: Location | None = None,
+    *,
+    method: str | None = None,
+    callbacks: Callback | Sequence[Callback] = (),
+    keep_estimates: bool = False,
+    **settings: Any,
+) -> xarray.Dataset:
+    """Recompute each estimate from the stored images, and compare it with the record.
+
+    `settings` change those of the run. Another `method` starts from its own defaults. Either way
+    the images and the patterns stay those that were recorded, so a gain changes no estimate.
+    `callbacks` get the run's documents, with the new estimates in place of the old.
+
+    The result has, along `frame`: `difference` (rad rms, new estimate less old), `recorded_rms`,
+    the new estimate's scalars and, with `keep_estimates`, each `estimate`. Its attribute `matches`
+    says whether every difference is within `TOLERANCE`.
+    """
+    stored = as_stored(run, catalog)
+    callbacks = [callbacks] if callable(callbacks) else callbacks
+    loops = [loop for loop in loops_in(stored) if len(loop.iterations)]
+    changed = bool(settings) or any(method not in (None, x.details["method"]) for x in loops)
+    usable = [loop for loop in loops if loop.details["image_every"] == 1]
+    if changed or not callbacks:  # any run can feed a callback as it stands
+        if not loops:
+            raise no_loop(stored, "replay")
+        if not usable:
+            raise ValueError(
+                f"{title(stored.start)} stored one image in {loops[0].details['image_every']} "
+                "(image_every), and each estimate needs the images before it. It can still be "
+                "reported, exported or fed to a callback."
+            )
+    if usable:
+        _controller(usable[0], method, settings)  # refuse bad settings before the first callback
+
+    rows, current = [], None
+    for loop, data in _events(stored, usable, callbacks):
+        if loop is not current:
+            current, controller = loop, _controller(loop, method, settings)
+        if not data["skipped"]:
+            row = _recompute(loop, controller, data) | {"loop": usable.index(loop)}
+            rows.append(row | ({"estimate": data["estimate"]} if keep_estimates else {}))
+
+    names = dict.fromkeys(["loop", "iteration", "difference", *(k for row in rows for k in row)])
+    columns = {name: np.array([row.get(name, np.nan) for row in rows]) for name in names}
+    result = xarray.Dataset({k: (("frame", "y", "x")[: v.ndim], v) for k, v in columns.items()})
+    return result.set_coords(["loop", "iteration"]).assign_attrs(
+        uid=stored.uid,
+        title=title(stored.start),
+        method=method or ", ".join(dict.fromkeys(loop.details["method"] for loop in usable)),
+        changed=changed,
+        skipped=sum(int(loop.iterations["skipped"].sum()) for loop in usable),
+        matches=bool(rows) and bool((columns["difference"] <= TOLERANCE).all()),
+    )
+
+
+def _controller(loop: StoredLoop, method: str | None, changes: dict[str, Any]) -> Controller:
+    recorded = loop.details["method"]
+    settings = (loop.settings if method in (None, recorded) else {}) | changes
+    try:
+        return make_controller(method or recorded, loop.setup(), **settings)
+    except TypeError as error:
+        raise ValueError(
+            f"The method {method or recorded!r} cannot take the settings {changes}: {error}. "
+            "Its plan's help lists them."
+        ) from error
+
+
+def _recompute(loop: StoredLoop, controller: Controller, data: dict[str, Any]) -> dict[str, Any]:
+    """Compare one event with its new estimate, and put that in the event."""
+    keys, recorded = loop.details["keys"], data["estimate"]
+    noise = Noise(*(data[key] for key in keys["noise"]))
+    step = controller.update(Frame(data[keys["image"]], data[keys["applied"]], noise))
+    data["estimate"] = np.asarray(step.estimate, np.float32)
+    data.update({name: float(value) for name, value in step.scalars.items() if name in data})
+    return {
+        "iteration": data["iteration"],
+        "difference": rms(data["estimate"] - recorded, controller.weight, tilt=False),
+        "recorded_rms": rms(recorded, controller.weight),
+        "strehl": data["strehl"],
+        **step.scalars,
+    }
+
+
+def _events(
+    run: StoredRun, loops: list[StoredLoop], callbacks: Sequence[Callback]
+) -> Iterator[tuple[StoredLoop, dict[str, Any]]]:
+    """Each iteration's data. The callbacks see it once the caller has had its turn."""
+    owners = {(x.stream, place): x for x in loops for place in x.iterations.index}
+    if not callbacks:  # leave the other streams unread
+        for stream in dict.fromkeys(loop.stream for loop in loops):
+            for place, data in enumerate(run.events(stream)):
+                if (stream, place) in owners:
+                    yield owners[stream, place], data
+        return
+    streams, places = {}, dict.fromkeys(run.streams, 0)
+    for name, document in run.documents():
+        if name == "descriptor":
+            streams[document["uid"]] = document["name"]
+        elif name == "event":
+            stream = streams[document["descriptor"]]
+            if (stream, places[stream]) in owners:
+                yield owners[stream, places[stream]], document["data"]
+            places[stream] += 1
+        for callback in callbacks:
+            callback(name, document)
