@@ -16,8 +16,11 @@ def is_reference(text: str) -> bool:
     return bool(_REFERENCE.fullmatch(text)) and not text.endswith(".py")
 
 
-def resolve(reference: str, folder: Path) -> Any:
-    """The class or function. Its module is looked for in `folder`, then among installed ones."""
+def resolve(reference: str, folder: Path, loaded: dict[Path, ModuleType]) -> Any:
+    """The class or function. Its module is looked for in `folder`, then among installed ones.
+
+    `loaded` holds the files that this bench has run, so that its devices share their modules.
+    """
     match = _REFERENCE.fullmatch(reference)
     assert match is not None
     source, name = filter(None, match.groups())
@@ -26,7 +29,9 @@ def resolve(reference: str, folder: Path) -> Any:
     sys.path.append(search)  # for a package, or the module's own neighbours
     try:
         importlib.invalidate_caches()
-        module = _run(file) if match[1] or file.is_file() else importlib.import_module(source)
+        if file not in loaded and (match[1] or file.is_file()):
+            loaded[file] = _run(file)
+        module = loaded.get(file) or importlib.import_module(source)
         return getattr(module, name)
     except Exception as error:
         raise ValueError(

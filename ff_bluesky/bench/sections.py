@@ -6,6 +6,7 @@ A kind of device is a `Section` with a subclass for each driver, listed in `SECT
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from pathlib import Path
+from types import ModuleType
 from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
@@ -31,6 +32,10 @@ class Site:
     folder: Path
     twin: Any = None
     opened: ExitStack = field(default_factory=ExitStack)
+    modules: dict[Path, ModuleType] = field(default_factory=dict)
+
+    def resolve(self, reference: str) -> Any:
+        return own_drivers.resolve(reference, self.folder, self.modules)
 
     def keep(self, driver: Any) -> Any:
         if hasattr(driver, "close"):
@@ -61,7 +66,7 @@ class _Own(Section):
     options: dict[str, Any] = Field(default_factory=dict)
 
     def connect(self, site: Site) -> Any:
-        return own_drivers.resolve(self.driver, site.folder)(**self.options)
+        return site.resolve(self.driver)(**self.options)
 
 
 class _Depth(Table):
@@ -218,7 +223,7 @@ class _SlmsuiteSLM(_SLM):
         return model
 
     def connect(self, site: Site) -> Any:
-        model = self.model if self.model in MODELS else own_drivers.resolve(self.model, site.folder)
+        model = self.model if self.model in MODELS else site.resolve(self.model)
         options = {
             key: str(site.folder / value.replace("\\", "/")) if key.endswith("_path") else value
             for key, value in self.options.items()
@@ -244,7 +249,7 @@ class TwinShutter(Section):
 
 class _OwnShutter(_Own):
     def open(self, site: Site, files: dict[str, Any]) -> Any:
-        make = own_drivers.resolve(self.driver, site.folder)
+        make = site.resolve(self.driver)
         shutter = make(
             name=self.name or "shutter", **self.options
         )  # its close() may block the beam

@@ -14,6 +14,7 @@ from ..errors import BenchError, RecordingError
 COMMANDS = {
     "demo": "calibrate and correct a simulated bench",
     "estimate": "find the wavefront in frames recorded elsewhere",
+    "check": "connect to a bench, and say what works and what to fix",
 }
 
 

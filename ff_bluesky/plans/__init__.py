@@ -2,11 +2,13 @@
 
 from .loops import ff_loop, ffgs_loop
 from .preparation import measure_darks, restore_correction, use_calibration
+from .settle import measure_settle_time
 
 __all__ = [
     "ff_loop",
     "ffgs_loop",
     "measure_darks",
+    "measure_settle_time",
     "restore_correction",
     "use_calibration",
 ]

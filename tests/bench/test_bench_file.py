@@ -1,12 +1,14 @@
 import dataclasses
 import inspect
 import json
+import os
+import subprocess
 import sys
 
 import numpy as np
 import pytest
 from astropy.io import fits
-from bluesky import RunEngine
+from rig import run_engine
 from support import ROOT
 
 from ff_bluesky import plans
@@ -44,7 +46,7 @@ def test_the_shipped_files_are_valid():
 
 
 def test_the_loop_closes_through_the_basler_emulator():
-    RE = RunEngine(context_managers=[])
+    RE = run_engine()
     documents = []
     RE.subscribe(lambda name, document: documents.append(document), "descriptor")
     with load_bench(builtin_bench("basler_emulated")) as bench:
@@ -225,3 +227,13 @@ def test_a_shutter_of_ones_own(write):
         write(top='[shutter]\ndriver = "ophyd:Signal"\noptions = {value = 1}')
     ) as bench:
         assert (bench.shutter.name, bench.shutter.get()) == ("shutter", 1)
+
+
+def test_the_manuals_driver_keeps_the_contract(tmp_path):
+    page = (ROOT / "docs/how-to/write-a-driver.md").read_text(encoding="utf-8")
+    for language, name in (("python", "my_drivers.py"), ("toml", "bench.toml")):
+        (tmp_path / name).write_text(page.split(f"```{language}\n")[1].split("```")[0])
+    tests = [sys.executable, "-m", "pytest", "tests/drivers/test_contract.py", "-k", "bench"]
+    env = {**os.environ, "FF_BLUESKY_BENCH": str(tmp_path / "bench.toml")}
+    result = subprocess.run(tests, cwd=ROOT, env=env, capture_output=True, text=True)
+    assert "3 passed" in result.stdout
