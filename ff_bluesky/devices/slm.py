@@ -119,10 +119,10 @@ class SLM(Driven):
 
     def adopt(self, calibration: Calibration | None) -> StatusBase:
         """Put a calibration in force, and read the frame on the panel through it."""
-        if calibration is not None and len(calibration.phase) != self.driver.levels:
+        if calibration is not None and (misfit := self._misfit(calibration)):
             raise CalibrationError(
-                f"The calibration is for an SLM of {len(calibration.phase)} levels, and "
-                f"{self.name} has {self.driver.levels}. Run dotf_calibration on this bench."
+                f"The calibration is not for {self.name}: {misfit}. "
+                "Run dotf_calibration on this bench."
             )
 
         def work() -> None:
@@ -135,10 +135,19 @@ class SLM(Driven):
             self.fingerprint.put(fingerprint)
             self.in_force.put(calibration)
             known, raw = ("normal", "omitted") if calibration else ("omitted", "normal")
-            self.phase.kind, self.frame.kind = known, raw
+            self.phase.kind, self.defocus.kind, self.frame.kind = known, known, raw
             self.rms.kind, self.level.kind = (k.replace("normal", "hinted") for k in (known, raw))
 
         return self._in_turn(work, DeviceStatus(self))
+
+    def _misfit(self, calibration: Calibration) -> str:
+        if len(calibration.phase) != self.driver.levels:
+            return f"it has {len(calibration.phase)} levels, and the SLM has {self.driver.levels}"
+        middle = (len(calibration.pupil) - 1) / 2
+        centre = calibration.pupil_to_slm @ [middle, middle, 1]
+        if not all(0 <= c < n for c, n in zip(centre, self.driver.shape, strict=True)):
+            return f"it puts the beam off the panel, at row {centre[0]:.0f}, column {centre[1]:.0f}"
+        return ""
 
     def _mapping(self) -> SLMMap:
         if self._map is None:

@@ -75,11 +75,16 @@ def _third_difference(size: int) -> np.ndarray:
 
 def spikes(image: np.ndarray, floor: float) -> np.ndarray:
     """Pixels too far above their neighbours to be starlight at q >= 2. The background is zero."""
-    padded = np.pad(image, 1, mode="reflect")
-    across = padded[1:-1, :-2] + padded[1:-1, 2:]
-    along = padded[:-2, 1:-1] + padded[2:, 1:-1]
-    # A band-limited intensity can be sharp along one axis, but not along both.
-    return image > 1.5 * np.maximum(np.maximum(across, along), 0) + 6 * floor
+    padded = np.pad(image, 2, mode="reflect")
+    across = padded[2:-2, 1:-3] + padded[2:-2, 3:-1]
+    along = padded[1:-3, 2:-2] + padded[3:-1, 2:-2]
+    found = image > 1.5 * np.maximum(np.maximum(across, along), 0) + 6 * floor
+    # Near q = 2 a speckle can be as sharp as that, but it has others beside it.
+    rows, columns = np.nonzero(found)
+    down, right = np.delete(np.mgrid[:5, :5].reshape(2, -1, 1), 12, axis=1)
+    second_brightest = np.sort(padded[rows + down, columns + right], axis=0)[-2]
+    found[rows, columns] = image[rows, columns] > 5 * second_brightest
+    return found
 
 
 def fill(image: np.ndarray, bad: np.ndarray) -> np.ndarray:

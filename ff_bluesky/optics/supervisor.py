@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .control import Controller, Frame
-from .pupil import rms, without_plane
+from .pupil import rms
 
 _MOST_SKIPS = 2  # in a row; after that the bench itself has changed
 _PATIENCE = 5  # poor images in a row, with no recovery, that mean divergence
@@ -16,6 +16,7 @@ _GAIN = 0.002  # of merit, that counts as progress
 class Look(NamedTuple):
     """A frame's figures."""
 
+    image: np.ndarray
     applied: np.ndarray
     strehl: float
     merit: float
@@ -29,8 +30,8 @@ class Supervisor:
         self._controller = controller
         self._last: Look | None = None
         self._merits: deque[float] = deque(maxlen=10)
-        self._skips = self._poor = 0
-        self._rebound = self._plateau = -np.inf
+        self._skips = self._poor = self._ignored = 0
+        self._plateau = -np.inf
         #: The bench as it was found, and at its best.
         self.first: Look | None = None
         self.best: Look | None = None
@@ -42,6 +43,7 @@ class Supervisor:
         meter = self._controller.meter
         strehl = meter(frame.image)
         return Look(
+            frame.image,
             frame.applied,
             strehl,
             self._controller.merit(frame, strehl),
@@ -70,16 +72,31 @@ class Supervisor:
             self._plateau = look.merit
         if self.best is None or look.merit > self.best.merit:
             self.best, self.best_iteration = look, iteration
-        if self._has_no_effect(first, look):
+        self._ignored = self._ignored + 1 if self._ignores_corrector(first, look) else 0
+        if self._ignored >= 3:
             self.best, self.best_iteration = first, 0
             return "the image does not follow the corrector"
         if look.merit >= self.best.merit - 0.1 * min(abs(self.best.merit), 1) - self.tolerance():
-            self._poor, self._rebound = 0, -np.inf
+            self._poor = 0
             return ""
-        recovering = self._poor and look.merit > self._rebound + 0.01
-        self._poor, self._rebound = 1 if recovering else self._poor + 1, look.merit
-        if self._poor >= _PATIENCE or (self._poor > 1 and look.merit < self.best.merit - 0.5):
-            return self.decline(self.best, look)
+        self._poor += 1
+        recent = list(self._merits)[-_PATIENCE:]
+        stuck = self._poor >= _PATIENCE and np.mean(recent[-2:]) < np.mean(recent[:-2]) + 0.03
+        collapsed = self._poor > 1 and look.merit < self.best.merit - 0.5
+        return _decline(self.best, look) if stuck or collapsed else ""
+
+    def is_as_good_as_the_best(self, final: Look) -> bool:
+        first, best, tolerance = self.first or final, self.best or final, self.tolerance()
+        return final.merit >= max(best.merit - tolerance, first.merit - tolerance / 2)
+
+    def verdict(self, final: Look) -> str:
+        """The evidence that a loop which ran to its end has failed, if there is any."""
+        first, tolerance = self.first or final, self.tolerance()
+        if final.merit < first.merit - max(3 * tolerance, 0.02):
+            return _decline(first, final)
+        moved = rms(final.applied - first.applied, self._controller.weight)
+        if moved > 0.4 and final.merit < first.merit + tolerance:
+            return f"changing the pattern by {moved:.1f} rad rms gained nothing"
         return ""
 
     def tolerance(self) -> float:
@@ -87,31 +104,31 @@ class Supervisor:
         wobble = np.abs(np.diff(self._merits, 2)) if len(self._merits) > 5 else [0.0]
         return float(np.clip(2 * np.median(wobble), 0.006, 0.05))
 
-    @staticmethod
-    def decline(before: Look, after: Look) -> str:
-        return f"the Strehl ratio went from {before.strehl:.2f} to {after.strehl:.2f}"
-
     def _surprise(self, last: Look, look: Look) -> str:
         if not 0.55 * last.flux < look.flux < 1.8 * last.flux:
             return f"the flux changed by a factor of {look.flux / last.flux:.2f}"
-        pixels = self._controller.setup.field**2
-        if abs(look.background - last.background) > 0.2 * last.flux / pixels + 5 * last.floor:
+        # Light that leaves the core can lift the corners by itself.
+        halo = (0.03 + abs(look.strehl - last.strehl)) * last.flux / last.image.size
+        if abs(look.background - last.background) > halo + 5 * last.floor:
             return "the background jumped"
         if look.strehl < last.strehl - 0.05:
             step = rms(look.applied - last.applied, self._controller.weight)
             if _angle(look.strehl) - _angle(last.strehl) > 1.5 * step + 0.1:
-                return f"{self.decline(last, look)}, more than the step explains"
+                return f"{_decline(last, look)}, more than the step explains"
         return ""
 
-    def _has_no_effect(self, first: Look, look: Look) -> bool:
-        """Two sharp images cannot come from very different patterns."""
-        if abs(look.strehl - first.strehl) > 0.02 or self.stalled < 3:
+    def _ignores_corrector(self, first: Look, look: Look) -> bool:
+        """Whether the image is the same as the first, although the pattern is not."""
+        if abs(look.strehl - first.strehl) > 0.03:
             return False
-        weight = self._controller.weight
-        change = without_plane(look.applied - first.applied, weight)
-        overlap = np.hypot(np.vdot(weight, np.cos(change)), np.vdot(weight, np.sin(change)))
-        apart = _angle(float(overlap / weight.sum()) ** 2)
-        return apart > _angle(first.strehl) + _angle(look.strehl) + 0.25
+        moved = rms(look.applied - first.applied, self._controller.weight)
+        before, now = first.image / first.flux, look.image / look.flux
+        changed = np.linalg.norm(now - before) / np.linalg.norm(before)
+        return bool(moved > 0.3 and changed < min(0.3 * moved**2, 0.1))
+
+
+def _decline(before: Look, after: Look) -> str:
+    return f"the Strehl ratio went from {before.strehl:.2f} to {after.strehl:.2f}"
 
 
 def _angle(strehl: float) -> float:

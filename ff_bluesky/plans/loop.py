@@ -160,8 +160,8 @@ class Loop:
             shot, frame, look, flag = yield from self._observe(frame.applied)
             self._tolerate(shot.fault)
         first, best = supervisor.first or look, supervisor.best or look
-        tolerance = supervisor.tolerance()
-        kept = not flag and look.merit >= max(best.merit - tolerance, first.merit - tolerance / 2)
+        failed = "" if flag else supervisor.verdict(look)
+        kept = not (flag or failed) and supervisor.is_as_good_as_the_best(look)
         if not kept:
             yield from move(self._corrector, best.applied)
         left = look if kept else best
@@ -175,8 +175,8 @@ class Loop:
             "amplitudes": self.controller.amplitudes().astype(np.float32),
         }
         yield from self._emit("final", shot.camera, shot.corrector, values=values)
-        if best is first and not flag and look.merit < first.merit - max(3 * tolerance, 0.02):
-            raise self._gave_up(supervisor.decline(first, look))
+        if failed:
+            raise self._gave_up(failed)
         return Outcome(first.strehl, left.strehl, iterations)
 
     def _observe(self, pattern: np.ndarray) -> Plan[tuple[Shot, Frame, Look, str]]:

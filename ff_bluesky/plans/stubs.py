@@ -2,11 +2,12 @@
 
 import time
 from collections.abc import Generator, Mapping
+from contextlib import suppress
 from typing import Any, NamedTuple, TypeVar
 
 from bluesky import plan_stubs as bps
 from bluesky import preprocessors as bpp
-from bluesky.utils import FailedStatus, Msg, short_uid
+from bluesky.utils import FailedStatus, IllegalMessageSequence, Msg, short_uid
 
 from ..devices.signals import data_key
 from ..errors import ImageError
@@ -145,6 +146,7 @@ def emit(stream: str, *parts: Snapshot) -> Plan[None]:
     """Record one event, exactly once."""
 
     def bundle() -> Plan[None]:
+        yield Msg("rewindable", None, False)
         while True:
             yield from bps.create(stream)
             for part in parts:
@@ -154,4 +156,13 @@ def emit(stream: str, *parts: Snapshot) -> Plan[None]:
             else:
                 return (yield from bps.save())
 
-    yield from bpp.rewindable_wrapper(bundle(), False)
+    def abandon(_: Exception) -> Plan[None]:
+        with suppress(IllegalMessageSequence):
+            yield from bps.drop()
+
+    def restore() -> Plan[None]:
+        yield Msg("rewindable", None, rewindable)
+
+    # bpp.rewindable_wrapper would leave the RunEngine unrewindable after an abort at its start.
+    rewindable = yield Msg("rewindable", None, None)
+    yield from bpp.contingency_wrapper(bundle(), except_plan=abandon, final_plan=restore)
