@@ -84,7 +84,7 @@ class Journal:
         """Every segment so far, oldest first. Later entries go to a new one."""
         with self._lock:
             self._seal()
-            return sorted(self.folder.glob("*.segment"))
+            return sorted(path for path in self.folder.iterdir() if path.suffix == ".segment")
 
     def free_reserve(self) -> None:
         """Give the reserved space back."""
