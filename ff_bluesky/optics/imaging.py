@@ -83,7 +83,7 @@ def spikes(image: np.ndarray, floor: float) -> np.ndarray:
     rows, columns = np.nonzero(found)
     down, right = np.delete(np.mgrid[:5, :5].reshape(2, -1, 1), 12, axis=1)
     second_brightest = np.sort(padded[rows + down, columns + right], axis=0)[-2]
-    found[rows, columns] = image[rows, columns] > 5 * second_brightest
+    found[rows, columns] = image[rows, columns] > 3 * second_brightest
     return found
 
 

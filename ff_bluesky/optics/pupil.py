@@ -57,6 +57,14 @@ def rms(phase: np.ndarray, weight: np.ndarray, tilt: bool = True) -> float:
     return float(np.sqrt(np.vdot(weight * residual, residual) / weight.sum()))
 
 
+def phasor(phase: np.ndarray) -> np.ndarray:
+    """`exp(1j * phase)` in single precision, several times faster."""
+    phase = np.asarray(phase, np.float32)
+    result = np.empty(phase.shape, np.complex64)
+    result.real, result.imag = np.cos(phase), np.sin(phase)
+    return result
+
+
 def wrap(phase: np.ndarray) -> np.ndarray:
     """Into -pi to pi."""
     return phase - 2 * np.pi * np.rint(phase / (2 * np.pi))

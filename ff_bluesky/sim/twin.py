@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import ndimage
 
 from ..optics import Calibration, Transform
 from ..optics.imaging import integrate_pixels
-from ..optics.pupil import coordinates, unwrap, without_plane
+from ..optics.pupil import coordinates, phasor, unwrap, without_plane
 from . import screens
 from .config import TwinConfig
 
@@ -69,7 +69,7 @@ class Twin:
 
     def field(self) -> np.ndarray:
         """The complex field that leaves the corrector."""
-        return self.amplitude * np.exp(1j * self.aberration) * self._modulation
+        return self.amplitude * phasor(self.aberration) * self._modulation
 
     def image(self) -> np.ndarray:
         """Counts per second on the sensor, without noise."""
@@ -85,8 +85,7 @@ class Twin:
             top, left = self._reach - centre
             power = np.zeros(config.sensor_shape, np.float32)
             for colour, transform in self._transforms.items():
-                bent = (phase / colour).astype(np.float32)
-                focal = transform.forward(pupil * (np.cos(bent) + 1j * np.sin(bent)))
+                focal = transform.forward(pupil * phasor(phase / colour))
                 power += np.abs(focal[top:, left:][: len(rows), : len(columns)]) ** 2 / colour**2
             # Beyond what the pupil's grid describes, the transform would repeat the PSF.
             limit = config.q * self.size / 2
@@ -100,13 +99,17 @@ class Twin:
         """The wavefront's error from flat, or from a `(size, size)` target."""
         field = self.field() * (1 if target is None else np.exp(-1j * target))
         inside = self.outline > 0.5
-        phase = without_plane(unwrap(np.angle(field), inside), inside * 1.0) * inside
         weight = np.abs(field) * inside
-        strehl = np.abs(np.sum(weight * np.exp(1j * phase)) / weight.sum()) ** 2
-        cycles = np.abs(fft.fftfreq(2 * self.size, 1 / self.size))
-        seen = cycles <= self.config.field / (2 * self.config.q)
-        spectrum = fft.fft2(phase, (2 * self.size,) * 2, norm="ortho")[seen][:, seen]
-        return Truth(float(np.linalg.norm(spectrum) / np.sqrt(inside.sum())), float(strehl), phase)
+        mean = field.sum(where=inside) / weight.sum()
+        phase = np.angle(field * mean.conjugate())
+        if abs(mean) < 0.85:  # a wavefront any flatter has no wraps
+            phase = unwrap(phase, inside)
+        phase = without_plane(phase, inside * 1.0) * inside
+        strehl = np.abs(np.vdot(weight, phasor(phase)) / weight.sum()) ** 2
+        seen = min(2 * int(self.config.field / self.config.q) + 1, 2 * self.size)
+        transform = Transform(self.size, 2, seen)
+        power = np.sum(np.abs(transform.forward(phase)) ** 2) * transform.inverse_scale
+        return Truth(float(np.sqrt(power / inside.sum())), float(strehl), phase)
 
     def calibration(self, exact: bool = False) -> Calibration:
         """What a careful user would know: no dust, and off by the alignment error unless exact."""

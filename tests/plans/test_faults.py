@@ -77,6 +77,7 @@ def camera_hangs(rig, _):
 
 def disk_fills(_, monkeypatch):
     def full(*args):
+        monkeypatch.undo()  # as when the recorder frees the space that it holds in reserve
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
     monkeypatch.setattr(Journal, "append", full)
