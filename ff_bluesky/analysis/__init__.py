@@ -4,14 +4,18 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from .broadcast import Publisher, unpack
     from .exporting import export
     from .figures import summary_figure
     from .listing import runs
+    from .live import LiveView
     from .measures import analyse
     from .replaying import replay
     from .reporting import Report, report
 
 __all__ = [
+    "LiveView",
+    "Publisher",
     "Report",
     "analyse",
     "export",
@@ -19,10 +23,13 @@ __all__ = [
     "report",
     "runs",
     "summary_figure",
+    "unpack",
 ]
 
 # Imported on first use: between them they need matplotlib, xarray and astropy.
 _MODULES = {
+    "LiveView": "live",
+    "Publisher": "broadcast",
     "Report": "reporting",
     "analyse": "measures",
     "export": "exporting",
@@ -30,6 +37,7 @@ _MODULES = {
     "report": "reporting",
     "runs": "listing",
     "summary_figure": "figures",
+    "unpack": "broadcast",
 }
 
 

@@ -11,7 +11,18 @@ from ..catalog import Location, StoredRun, find_runs
 from ..catalog.search import Moment
 from .loops import measured_loops
 
-_COLUMNS = ["scan_id", "uid", "started", "plan", "outcome", "seconds", "events", "strehl_before", "strehl", "reason"]
+_COLUMNS = [
+    "scan_id",
+    "uid",
+    "started",
+    "plan",
+    "outcome",
+    "seconds",
+    "events",
+    "strehl_before",
+    "strehl",
+    "reason",
+]
 
 
 def runs(
@@ -30,13 +41,15 @@ def runs(
 
 
 def table_of(stored: Iterable[StoredRun]) -> pandas.DataFrame:
-    return pandas.DataFrame(map(_row, stored), columns=_COLUMNS)
+    rows = pandas.DataFrame(map(_row, stored), columns=_COLUMNS, dtype=object)
+    # Runs without a scan id must not turn the others' into floats.
+    return rows.infer_objects().assign(scan_id=rows["scan_id"])
 
 
 def _row(run: StoredRun) -> list[Any]:
     start, stop, loops = run.start, run.stop or {}, measured_loops(run)
     return [
-        start.get("scan_id"),
+        start.get("scan_id", ""),
         run.uid,
         datetime.fromtimestamp(int(start["time"])),
         start.get("plan_name", ""),

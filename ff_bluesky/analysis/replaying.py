@@ -70,6 +70,7 @@ def replay(
         uid=stored.uid,
         title=title(stored.start),
         method=method or ", ".join(dict.fromkeys(loop.details["method"] for loop in usable)),
+        made_by=stored.start.get("ff_bluesky", {}).get("versions", {}).get("ff-bluesky", "?"),
         changed=changed,
         skipped=sum(int(loop.iterations["skipped"].sum()) for loop in usable),
         matches=bool(rows) and bool((columns["difference"] <= TOLERANCE).all()),

@@ -5,6 +5,7 @@ status. Only the chosen one is imported, and it keeps heavy imports inside `run`
 """
 
 import argparse
+import os
 import sys
 from collections.abc import Sequence
 from importlib import import_module
@@ -14,7 +15,15 @@ from ..errors import BenchError, RecordingError
 COMMANDS = {
     "demo": "calibrate and correct a simulated bench",
     "estimate": "find the wavefront in frames recorded elsewhere",
+    "error-budget": "find what limits a simulated bench: the paper's study, or a sweep",
     "check": "connect to a bench, and say what works and what to fix",
+    "init": "copy bench files, site plans and the profile into a folder",
+    "queue": "run the queue server, or add a file of plans to its queue",
+    "watch": "show the live view of a queue or of another session",
+    "runs": "list the runs in a catalog",
+    "replay": "work out a run's estimates again from its images",
+    "report": "write an HTML page about a run, or compare several",
+    "export": "write a run as FITS and CSV files, and its correction as a bitmap",
 }
 
 
@@ -32,6 +41,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     args = parser.parse_args(argv)
     try:
         return module.run(args) or 0
+    except BrokenPipeError:  # the reader, such as `head`, has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
     except (BenchError, RecordingError, ValueError, OSError) as error:
         print(f"ff-bluesky {args.command}: {error}", file=sys.stderr)
         return 1

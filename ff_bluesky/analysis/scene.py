@@ -1,0 +1,81 @@
+"""What the live view shows, kept up to date from a stream of documents."""
+
+import json
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+_HISTORY = ("iteration", "probe", "skipped", "strehl", "residual_rms", "contrast")
+_ENDINGS = {"success": "finished", "fail": "failed", "abort": "aborted"}
+
+
+@dataclass
+class Scene:
+    """Events are known by what they hold, so a watcher can join in the middle of a run."""
+
+    start: dict[str, Any] | None = None
+    status: str = ""
+    failed: bool = False
+    image: np.ndarray | None = None
+    q: float | None = None
+    correction: np.ndarray | None = None
+    pupil: np.ndarray | None = None
+    amplitudes: np.ndarray | None = None
+    history: dict[str, list[Any]] = field(default_factory=dict)
+    #: The data keys of the image and the applied phase, once a loop has named them.
+    keys: dict[str, Any] = field(default_factory=dict)
+
+    def copy(self) -> "Scene":
+        return replace(self, history={key: list(values) for key, values in self.history.items()})
+
+    def take(self, name: str, document: dict[str, Any]) -> None:
+        if name == "start":
+            named = {
+                k: document[k] for k in ("uid", "scan_id", "plan_name", "label") if k in document
+            }
+            vars(self).update(vars(Scene(start=named)))
+        elif name == "event":
+            self._take_event(document["data"])
+        elif name == "event_page":
+            for place in range(len(document["time"])):
+                self._take_event({key: values[place] for key, values in document["data"].items()})
+        elif name == "stop":
+            self.failed = document["exit_status"] != "success"
+            detail = document.get("reason") if self.failed else self.status
+            self.status = ": ".join(filter(None, [_ENDINGS[document["exit_status"]], detail]))
+
+    def _take_event(self, data: dict[str, Any]) -> None:
+        if {"details", "pupil"} <= data.keys():
+            self.pupil, self.q = data["pupil"], json.loads(data["details"])["q"]
+        elif {"details", "start"} <= data.keys():
+            self.keys = json.loads(data["details"])["keys"]
+        for key, value in data.items():
+            if isinstance(value, np.ndarray) and value.ndim == 2:
+                if self._is(key, "image", "_image"):
+                    self.image = value
+                elif self._is(key, "applied", "_phase"):
+                    self.correction = value
+        if {"iteration", "strehl", "estimate"} <= data.keys():
+            self._take_iteration(data)
+        elif {"correction", "strehl_left"} <= data.keys():
+            self.correction, self.amplitudes = data["correction"], data["amplitudes"]
+            self.status = f"Strehl {data['strehl_before']:.3f} to {data['strehl_left']:.3f}"
+            self.status += _contrast(data) if data["kept"] else ""
+
+    def _is(self, key: str, role: str, ending: str) -> bool:
+        return key == self.keys[role] if self.keys else key.endswith(ending)
+
+    def _take_iteration(self, data: dict[str, Any]) -> None:
+        if data["iteration"] == 0:
+            self.history = {}
+        for key in data.keys() & _HISTORY:
+            self.history.setdefault(key, []).append(data[key])
+        figures = f"Strehl {data['strehl']:.3f}{_contrast(data)}"
+        figures = f"skipped: {data['flag']}" if data["skipped"] else figures
+        self.status = f"{'probe' if data['probe'] else 'iteration'} {data['iteration']}, {figures}"
+
+
+def _contrast(data: dict[str, Any]) -> str:
+    known = np.isfinite(data.get("contrast", np.nan))
+    return f", contrast {data['contrast']:.1e}" if known else ""

@@ -1,0 +1,14 @@
+"""The one startup behind IPython and the queue server."""
+
+from typing import Any
+
+__all__ = ["start"]
+
+
+def __getattr__(name: str) -> Any:
+    # On first use, so that `ff-bluesky queue` does not import Bluesky.
+    if name == "start":
+        from .session import start
+
+        return start
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

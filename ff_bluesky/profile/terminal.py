@@ -1,0 +1,41 @@
+"""What only a person at an IPython prompt needs."""
+
+import sys
+import textwrap
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from bluesky import plan_stubs
+from bluesky.magics import BlueskyMagics
+from bluesky.utils import ProgressBarManager, RunEngineInterrupted
+
+from .. import analysis
+from ..errors import BenchError, RecordingError
+
+_AFTERWARDS = ("runs", "replay", "report", "export", "analyse", "summary_figure")
+
+
+def equip(shell: Any, names: dict[str, Any], plans: Mapping[str, Any]) -> list[tuple[str, str]]:
+    """Add progress bars, magics, the live view and the analysis. Returns lines for the banner."""
+    RE, live = names["RE"], analysis.LiveView()
+    RE.waiting_hook = ProgressBarManager()
+    RE.subscribe(live)
+    shell.register_magics(BlueskyMagics)
+    shell.set_custom_exc((BenchError, RecordingError, RunEngineInterrupted), _briefly)
+    names.update({name: getattr(analysis, name) for name in _AFTERWARDS})
+    names.update(live=live, np=np, bps=plan_stubs)
+    view = "opens with the first image" if live.enabled else "off, as there is no display"
+    return [
+        ("Live view", view),
+        ("Plans", textwrap.fill(", ".join(plans), 64).replace("\n", "\n" + " " * 15)),
+        ("Type first", "RE(align(camera, slm))"),
+        ("Then", "report() writes a page about it; `align?` explains; Ctrl-C twice pauses"),
+    ]
+
+
+def _briefly(shell: Any, kind: type, error: BaseException, *_: Any, **__: Any) -> list[str]:
+    """These messages say all there is to say. `%tb` still gives the traceback."""
+    sys.last_type, sys.last_value, sys.last_traceback = kind, error, error.__traceback__
+    print(error if kind is RunEngineInterrupted else f"{kind.__name__}: {error}", file=sys.stderr)
+    return []
