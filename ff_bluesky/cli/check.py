@@ -1,6 +1,7 @@
 """`ff-bluesky check`: say what works on a bench, and what to fix."""
 
 import argparse
+import sys
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -13,6 +14,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from ..bench.checkup import check_bench
 
+    if hasattr(sys.stdout, "reconfigure"):  # a console may lack the letters of a path
+        sys.stdout.reconfigure(errors="backslashreplace")
     faults = 0
     for finding in check_bench(args.bench, connect=not args.file_only):
         text = finding.text.replace("\n", "\n" + " " * 15)

@@ -138,7 +138,7 @@ class Basler:
                 stacklevel=4,
             )
         features.make_linear()
-        if self._emulated:  # it has no sensor, so only a test image gives it something to show
+        if self._emulated and features.get("ImageFileMode") != "On":  # it has no sensor
             features.set("TestImageSelector", "Testimage1")
         self._triggered = features.use_software_trigger()
         full_scale = features.use_mono(self._pixel_format)

@@ -69,14 +69,16 @@ def settling(
     tail = frames[-max(len(frames) // 4, 2) :]
     final = tail.mean(axis=0)
     # From neighbouring frames, so that a slow drift does not pass for noise.
-    noise = np.median([distance(a, b) for a, b in pairwise(tail)]) / np.sqrt(2)
-    floor = noise * np.sqrt(1 + 1 / len(tail))
+    steps = np.array([distance(a, b) for a, b in pairwise(tail)]) ** 2 * (1 + 1 / len(tail)) / 2
+    floor = np.sqrt(np.median(steps))
     change = distance(before, final)
     if change <= _SIGNIFICANT * floor:
         return Settling(np.nan, np.full(len(frames), np.nan), np.nan)
     squares = np.array([distance(frame, final) for frame in frames]) ** 2 - floor**2
     remaining = np.sqrt(np.maximum(squares, 0)) / change
-    resolution = float(1.5 * floor / change)
+    # Steady noise subtracts well. Flicker does not, and shows as a spread among enough steps.
+    spread = np.sqrt(4 * (np.quantile(steps, 0.9) - floor**2).clip(0))
+    resolution = float(max(spread, floor * (0.7 if len(steps) >= 10 else 1.5)) / change)
     unsettled = remaining > max(tolerance, resolution)
     # One frame alone, long after the rest, is a flash or a knock.
     unsettled[1:-1] &= unsettled[:-2] | unsettled[2:]
