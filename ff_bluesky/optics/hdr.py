@@ -65,8 +65,9 @@ def shows_light(exposure: Exposure, full_scale: float) -> bool:
 
 def _spread(values: np.ndarray) -> float:
     """A standard deviation that ignores outliers, even among whole numbers."""
-    deviation = np.abs(values - np.median(values)).ravel()
-    kept = deviation[deviation <= max(6 * np.median(deviation), np.quantile(deviation, 0.9))]
+    deviation = np.sort(np.abs(values - np.median(values)), axis=None)
+    typical, high = deviation[len(deviation) // 2], deviation[len(deviation) * 9 // 10]
+    kept = deviation[deviation <= max(6 * typical, high)]
     return float(np.sqrt(np.mean(kept**2)))
 
 
@@ -94,7 +95,8 @@ class Merge:
             return exposure.counts - self._darks.offset - self._darks.rate * exposure.time
         if not self._sums:
             edge = corners(exposure.counts)
-            self._offset = float(edge[np.abs(edge - np.median(edge)) <= 4 * _spread(edge)].mean())
+            self._scatter = _spread(edge)
+            self._offset = float(edge[np.abs(edge - np.median(edge)) <= 4 * self._scatter].mean())
         return exposure.counts - self._offset
 
     def brightest(self, exposure: Exposure) -> float:
@@ -116,15 +118,15 @@ class Merge:
             spread = max(noise_floor(signal), 0.3 / np.sqrt(exposure.frames))
             #: Counts rms in one frame.
             self.read_noise = float(spread * np.sqrt(exposure.frames))
-            known = self._darks.offset_error if self._darks else 2 * _spread(corners(signal))
+            known = self._darks.offset_error if self._darks else 2 * self._scatter
             self._prior = np.float32(max(known, 1e-2) ** -2)
-            self._sums = [np.zeros_like(signal) for _ in range(5)]
         variance = self.read_noise**2 + np.maximum(signal, 0) * self._counts_per_electron
         weight = (exposure.counts < self._limit) * np.float32(exposure.frames) / variance
         weighted = weight * signal
-        terms = weight, weight * time, weight * time**2, weighted, weighted * time
-        for total, term in zip(self._sums, terms, strict=True):
-            total += term
+        terms = [weight, weight * time, weight * time**2, weighted, weighted * time]
+        for term, earlier in zip(terms, self._sums, strict=False):
+            term += earlier
+        self._sums = terms
         self._longest = max(self._longest, (exposure.time, exposure.frames))
 
     def rate(self) -> tuple[np.ndarray, np.ndarray]:

@@ -4,12 +4,16 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
 from .transform import Transform
 
 #: Pixels on each side that interpolation reads. A full sinc would smear the core's noise outward.
 REACH = 8
+_BLOCK = 32
+# Rows and columns of a pixel's 5 x 5 neighbourhood, in an image padded by two.
+_DOWN, _RIGHT = np.mgrid[:5, :5].reshape(2, -1, 1)
 
 
 @dataclass(frozen=True)
@@ -73,6 +77,11 @@ def _third_difference(size: int) -> np.ndarray:
     return np.diff(np.eye(size, dtype=np.float32), 3, axis=0)
 
 
+def _where(mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`np.nonzero` of an image, many times faster when few pixels are set."""
+    return np.divmod(np.flatnonzero(mask), mask.shape[1])
+
+
 def spikes(image: np.ndarray, floor: float) -> np.ndarray:
     """Pixels too far above their neighbours to be starlight at q >= 2. The background is zero."""
     padded = np.pad(image, 2, mode="reflect")
@@ -80,23 +89,21 @@ def spikes(image: np.ndarray, floor: float) -> np.ndarray:
     along = padded[1:-3, 2:-2] + padded[3:-1, 2:-2]
     found = image > 1.5 * np.maximum(np.maximum(across, along), 0) + 6 * floor
     # Near q = 2 a speckle can be as sharp as that, but it has others beside it.
-    rows, columns = np.nonzero(found)
-    down, right = np.delete(np.mgrid[:5, :5].reshape(2, -1, 1), 12, axis=1)
-    second_brightest = np.sort(padded[rows + down, columns + right], axis=0)[-2]
+    rows, columns = _where(found)
+    second_brightest = np.sort(padded[rows + _DOWN, columns + _RIGHT], axis=0)[-3]  # beside itself
     found[rows, columns] = image[rows, columns] > 3 * second_brightest
     return found
 
 
 def fill(image: np.ndarray, bad: np.ndarray) -> np.ndarray:
     """Replace bad pixels by interpolating their good neighbours."""
-    rows, columns = np.nonzero(bad)
+    rows, columns = _where(bad)
     if not len(rows):
         return image
     values, good = np.pad(np.where(bad, 0, image), 2), np.pad(~bad, 2)
     filled = image.copy()
-    down, right = np.mgrid[:5, :5].reshape(2, -1, 1)
-    distance = (down - 2) ** 2 + (right - 2) ** 2
-    near, usable = values[rows + down, columns + right], good[rows + down, columns + right]
+    distance = (_DOWN - 2) ** 2 + (_RIGHT - 2) ** 2
+    near, usable = (part[rows + _DOWN, columns + _RIGHT] for part in (values, good))
     weight = usable * np.exp(-2.0 * distance)
     mean = (weight * near).sum(0) / np.maximum(weight.sum(0), 1e-12)
     cubic = np.where(distance == 1, 1 / 3, np.where(distance == 4, -1 / 12, 0))
@@ -119,15 +126,17 @@ def _sampler(start: float, count: int, step: float, length: int) -> np.ndarray:
 
 def crop(image: np.ndarray, centre: tuple[float, float], size: int) -> np.ndarray:
     """A square image with `centre` (row, column; any fraction) at `[size // 2, size // 2]`."""
-    parts, samplers = [], []
-    for middle, length in zip(centre, image.shape, strict=True):
+    for middle in centre:  # the rows, then the columns
+        length, blocks = len(image), -(-size // _BLOCK)
         first = int(np.floor(middle)) - size // 2 - REACH
         # Mirror what the kernel reads beyond the image's edge.
-        index = np.abs(np.arange(first, first + size + 2 * REACH + 1))
-        parts.append(np.clip(length - 1 - np.abs(length - 1 - index), 0, None))
-        samplers.append(_sampler(REACH + float(middle % 1), size, 1.0, len(index)))
-    region = np.asarray(image, np.float32)[parts[0]][:, parts[1]]
-    return samplers[0] @ region @ samplers[1].T
+        index = np.abs(np.arange(first, first + blocks * _BLOCK + 2 * REACH + 1))
+        rows = image[np.clip(length - 1 - np.abs(length - 1 - index), 0, None)]
+        # The kernel is short, so one small matrix serves each block of rows.
+        sampler = _sampler(REACH + float(middle % 1), _BLOCK, 1.0, _BLOCK + 2 * REACH + 1)
+        windows = sliding_window_view(np.asarray(rows, np.float32), sampler.shape[1], axis=0)
+        image = (sampler @ windows[::_BLOCK].swapaxes(1, 2)).reshape(blocks * _BLOCK, -1)[:size].T
+    return np.ascontiguousarray(image)
 
 
 def peak(image: np.ndarray) -> tuple[float, tuple[float, float]]:
