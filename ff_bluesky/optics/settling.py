@@ -78,7 +78,7 @@ def settling(
     remaining = np.sqrt(np.maximum(squares, 0)) / change
     # Steady noise subtracts well. Flicker does not, and shows as a spread among enough steps.
     spread = np.sqrt(4 * (np.quantile(steps, 0.9) - floor**2).clip(0))
-    resolution = float(max(spread, floor * (0.7 if len(steps) >= 10 else 1.5)) / change)
+    resolution = float(np.maximum(spread, floor * (0.7 if len(steps) >= 10 else 1.5)) / change)
     unsettled = remaining > max(tolerance, resolution)
     # One frame alone, long after the rest, is a flash or a knock.
     unsettled[1:-1] &= unsettled[:-2] | unsettled[2:]

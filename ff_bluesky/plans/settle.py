@@ -60,7 +60,8 @@ class _Film(Driven):
             self._rest_at(old)
         before = without_hot_pixels(self._expose(self._exposure, 1).counts)
         region = bright_region(before)
-        frames, delays = [], []
+        frames: list[np.ndarray] = []
+        delays = []
         with _without_own_wait(self._slm.driver):
             self._slm.set(self._patterns[target]).wait()
         start = time.monotonic()
