@@ -3,6 +3,7 @@
 from .calibration import Calibration
 from .fast_furious import FastFurious
 from .fast_furious_gs import FastFuriousGS
+from .fit import MultiFrameFit
 from .imaging import Noise, psf
 from .ladder import Depth
 from .modes import ModalBasis, zernike, zernike_basis
@@ -17,6 +18,7 @@ __all__ = [
     "FastFurious",
     "FastFuriousGS",
     "ModalBasis",
+    "MultiFrameFit",
     "Noise",
     "SLMMap",
     "StrehlMeter",

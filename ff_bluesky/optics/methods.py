@@ -7,6 +7,7 @@ from .control import Controller, Integrator, Setup
 from .estimator import check_choice
 from .fast_furious import FastFurious
 from .fast_furious_gs import FastFuriousGS
+from .fit import FitController
 
 
 def _integrator(
@@ -29,6 +30,7 @@ def _integrator(
 METHODS: dict[str, Callable[..., Controller]] = {
     "ff": _integrator(FastFurious, tuned=(0.4, 0.99), paper_leak=0.97),
     "ffgs": _integrator(FastFuriousGS, tuned=(0.4, 0.995), paper_leak=0.999),
+    "fit": FitController,
 }
 
 

@@ -1,5 +1,6 @@
 """Bluesky plans. Each opens a run and returns its uid, except those that only set devices."""
 
+from .fitting import fit_loop
 from .loops import ff_loop, ffgs_loop
 from .preparation import measure_darks, restore_correction, use_calibration
 from .settle import measure_settle_time
@@ -7,6 +8,7 @@ from .settle import measure_settle_time
 __all__ = [
     "ff_loop",
     "ffgs_loop",
+    "fit_loop",
     "measure_darks",
     "measure_settle_time",
     "restore_correction",

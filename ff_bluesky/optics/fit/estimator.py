@@ -1,0 +1,170 @@
+"""The estimator: keeps the recent images, and fits the model to them from where it last was."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..calibration import check_sampling
+from ..estimator import checked
+from ..imaging import Noise, corners
+from ..pupil import as_amplitudes, coordinates, without_plane
+from .capture import capture
+from .evidence import Sample, information, residuals, tempered
+from .lbfgs import minimise
+from .model import Model, Unknowns, View, phasor
+from .prior import Prior
+
+_ROUNDS = 4  # at most, for each image; the weights are set anew between them
+_EVALUATIONS = 16  # in each round
+_CLOSE = 0.15  # unexplained field below which descent needs no fresh start
+_CORE = 16  # lambda/D within which the unexplained field is counted
+
+
+class MultiFrameFit:
+    """Estimates the pupil's phase and amplitude from several images at known applied phases.
+
+    `pupil` is `(n, n)` amplitudes, which need only be roughly right and no smaller than the beam.
+    Images are `(image_size, image_size)` in any unit, with the axis at `image_size // 2`. One image
+    leaves the sign of the even phase open; a second at another focus settles it.
+
+    bandwidth : the source's full spectral width over its wavelength.
+    memory : how many of the latest images are fitted.
+    drift : radians rms by which the wavefront may change between images. Older ones count less.
+    pixel_width : 1 for a camera, 0 for point samples. The blur is fitted from there.
+    """
+
+    def __init__(
+        self,
+        pupil: np.ndarray,
+        q: float,
+        image_size: int,
+        *,
+        bandwidth: float = 0.0,
+        memory: int = 6,
+        drift: float = 0.01,
+        pixel_width: float = 1.0,
+    ) -> None:
+        self.pupil = as_amplitudes(pupil)
+        check_sampling(len(self.pupil), q, image_size)
+        if not 0 <= bandwidth <= 0.5:
+            raise ValueError(
+                f"bandwidth is the spectral width over the wavelength, 0 to 0.5, not {bandwidth}."
+            )
+        if not isinstance(memory, int | np.integer) or memory < 2:
+            raise ValueError(f"memory must be a whole number of images, 2 or more, not {memory}.")
+        if not 0 <= drift <= 1:
+            raise ValueError(f"drift is in radians rms per image, 0 to 1, not {drift}.")
+        self._memory, self._drift = memory, drift
+        self._model = Model(self.pupil, float(q), image_size, float(bandwidth))
+        self._prior = Prior(self._model.modes, pixel_width)
+        self._samples: list[Sample] = []
+        self._unknowns = self._prior.mean(Unknowns(self._model.modes, 0))
+        #: The images' rms residual over their noise: 1 if the model leaves only noise.
+        self.misfit = np.nan
+        #: The rms share of the images' field that the model misses, noise aside: 0 to about 1.
+        self.unexplained = np.nan
+        #: Radians rms by which the phase may be wrong, at the frequencies that are imaged.
+        self.uncertainty = np.nan
+
+    def estimate(
+        self,
+        image: np.ndarray,
+        applied: np.ndarray,
+        *,
+        noise: Noise | None = None,
+        modulation: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """The total phase in this image, `(n, n)` radians, unwrapped.
+
+        `noise` is measured from the image if it is not given. `modulation` is the complex factor
+        that the corrector really applied, if that is known better than `exp(1j * applied)`.
+        """
+        image = checked("The image", image, self._model.image_size)
+        applied = checked("The applied phase", applied, len(self.pupil))
+        if modulation is None:
+            modulation = phasor(applied)
+        checked("The modulation", np.abs(modulation), len(self.pupil))
+        self._add(Sample.of(image, modulation, noise, self._model))
+        self._fit()
+        total = without_plane(self.aberration + applied, self.pupil**2, tilt=False)
+        return total * (self.pupil > 0)
+
+    @property
+    def frames(self) -> int:
+        """How many images the present estimate rests on."""
+        return len(self._samples)
+
+    @property
+    def aberration(self) -> np.ndarray:
+        """The phase without what was applied, with the latest tilt. It runs on beyond the pupil."""
+        y, x = coordinates(len(self.pupil))
+        down, right = 2 * np.pi * self._unknowns.each[-1, 1:] if self.frames else (0, 0)
+        return (self._model.maps(self._unknowns)[0] + down * y + right * x).astype(np.float32)
+
+    @property
+    def amplitudes(self) -> np.ndarray:
+        """The pupil's amplitudes as fitted, `(n, n)`."""
+        return np.maximum(self._model.maps(self._unknowns)[1], 0)
+
+    @property
+    def background(self) -> np.ndarray:
+        """The light that does not follow the corrector, as an image in the latest one's units."""
+        return self._model.background(self._unknowns) * self._samples[-1].unit
+
+    def _add(self, sample: Sample) -> None:
+        old = self._unknowns
+        each = old.each[-1] if old.frames else np.zeros(3, np.float32)
+        grown = Unknowns(old.modes, old.frames + 1, np.concatenate([old.vector, each]))
+        if not old.frames:
+            grown.background[0] = 0.5 * np.median(corners(sample.image))
+        self._unknowns = grown.resized(old.modes, slice(-self._memory, None))
+        self._samples = [*self._samples, sample][-self._memory :]
+
+    def _fit(self) -> None:
+        model, unknowns, count = self._model, self._unknowns, self.frames
+        views = [s.view(self._drift * (count - k - 1) ** 0.5) for k, s in enumerate(self._samples)]
+        errors = residuals(model, unknowns, views)
+        if count > 1 and self._unexplained(views, errors) > _CLOSE:
+            fresh = capture(model, self._samples, self._prior.power, unknowns)
+            others = residuals(model, fresh, views)
+            if self._unexplained(views, others) < self._unexplained(views, errors):
+                unknowns, errors = fresh, others
+        misfit = _rms(views, errors)
+        for _ in range(_ROUNDS if count > 1 else 1):
+            unknowns = self._descend(unknowns, tempered(model, views, errors))
+            errors, before = residuals(model, unknowns, views), misfit
+            misfit = _rms(views, errors)
+            if misfit < 1.1 or misfit > 0.9 * before:
+                break
+        known = information(model, unknowns, tempered(model, views, errors))
+        if count > 1:
+            self._prior.learn(unknowns, known)
+        self._unknowns, self.misfit = unknowns, misfit
+        self.unexplained = self._unexplained(views, errors)
+        imaged = int(model.image_size / model.q)
+        variance = 1 / (known.pupil[0] + self._prior.precision(unknowns).pupil[0])
+        self.uncertainty = float(np.sqrt(variance[:imaged, :imaged].sum()))
+
+    def _descend(self, start: Unknowns, views: Sequence[View]) -> Unknowns:
+        mean, precision = self._prior.mean(start).vector, self._prior.precision(start).vector
+
+        def objective(vector: np.ndarray) -> tuple[float, np.ndarray]:
+            value, gradient = self._model.misfit(start.like(vector), views)
+            pull = precision * (vector - mean)
+            return value + 0.5 * float(pull @ (vector - mean)), gradient.vector + pull
+
+        scale = 1 / (information(self._model, start, views).vector + precision)
+        return start.like(minimise(objective, start.vector, scale, _EVALUATIONS, 1e-3)[0])
+
+    def _unexplained(self, views: Sequence[View], errors: np.ndarray) -> float:
+        core = self._model.radius < _CORE
+        excess = [
+            np.sum(error[core] ** 2 - view.weight[core] ** -2.0)
+            for view, error in zip(views, errors, strict=True)
+        ]
+        return float(np.sqrt(max(np.mean(excess), 0) / self._model.flux))
+
+
+def _rms(views: Sequence[View], errors: np.ndarray) -> float:
+    squares = [np.mean((v.weight * e) ** 2) for v, e in zip(views, errors, strict=True)]
+    return float(np.sqrt(np.mean(squares)))
