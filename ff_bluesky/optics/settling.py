@@ -54,7 +54,7 @@ def distance(image: np.ndarray, reference: np.ndarray) -> float:
     """The rms difference in counts, less what a change of brightness or offset explains."""
     # Speckles are wider than a pixel, and noise is not.
     a, b = (ndimage.gaussian_filter(x - np.mean(x), 1.0).ravel() for x in (image, reference))
-    scale = np.linalg.norm(b) / max(np.linalg.norm(a), 1e-30)
+    scale = np.linalg.norm(b) / max(float(np.linalg.norm(a)), 1e-30)
     return float(np.sqrt(np.mean((a * scale - b) ** 2)))
 
 
@@ -70,14 +70,14 @@ def settling(
     final = tail.mean(axis=0)
     # From neighbouring frames, so that a slow drift does not pass for noise.
     steps = np.array([distance(a, b) for a, b in pairwise(tail)]) ** 2 * (1 + 1 / len(tail)) / 2
-    floor = np.sqrt(np.median(steps))
+    floor = float(np.sqrt(np.median(steps)))
     change = distance(before, final)
     if change <= _SIGNIFICANT * floor:
         return Settling(np.nan, np.full(len(frames), np.nan), np.nan)
     squares = np.array([distance(frame, final) for frame in frames]) ** 2 - floor**2
     remaining = np.sqrt(np.maximum(squares, 0)) / change
     # Steady noise subtracts well. Flicker does not, and shows as a spread among enough steps.
-    spread = np.sqrt(4 * (np.quantile(steps, 0.9) - floor**2).clip(0))
+    spread = np.sqrt(4 * max(float(np.quantile(steps, 0.9)) - floor**2, 0))
     resolution = float(np.maximum(spread, floor * (0.7 if len(steps) >= 10 else 1.5)) / change)
     unsettled = remaining > max(tolerance, resolution)
     # One frame alone, long after the rest, is a flash or a knock.
