@@ -15,11 +15,12 @@ from pydantic import BeforeValidator, Field, field_validator
 from .. import drivers
 from ..devices import SLM, HDRCamera
 from ..devices.signals import Soft
+from ..drivers.arrays import read_image
+from ..drivers.bitmaps import SIZE_LIMIT
 from ..drivers.frames import channel_levels
 from ..drivers.slmsuite_adapter import MODELS
 from ..optics.ladder import Depth
 from . import own_drivers
-from .pixel_maps import read_map
 from .schema import Count, File, Index, Name, Nanometres, Positive, Seconds, Table, suggestion
 
 _SPARE_COLUMNS = 8  # a 1272-column panel takes a 1280-column signal
@@ -87,7 +88,10 @@ class _Camera(Section):
     def read_files(self, wavelength: float | None) -> dict[str, Any]:
         if self.frames is not None and self.exposures is None:
             raise ValueError("frames applies only to given exposures. Add them, or remove it.")
-        return {key: read_map(path) for key, path in self.given("flat", "bad_pixels").items()}
+        return {
+            key: read_image(path, SIZE_LIMIT)
+            for key, path in self.given("flat", "bad_pixels").items()
+        }
 
     def open(self, site: Site, files: dict[str, Any]) -> HDRCamera:
         options = self.given("exposures", "frames", "field", "full_well", "timeout")
