@@ -154,6 +154,8 @@ def optical_axis(image: np.ndarray) -> tuple[float, float]:
     """The row and column of a PSF: the centroid of its core, which tip and tilt alone move."""
     light = image - np.median(image)
     light = fill(light, spikes(light, noise_floor(image)))
-    core = np.clip(light - 0.2 * light.max(), 0, None)
+    smooth = ndimage.median_filter(light, 3)  # so that no cluster of hot pixels counts
+    near = ndimage.binary_dilation(smooth >= 0.2 * smooth.max(), iterations=2)
+    core = near * np.clip(light - 0.2 * light[near].max(), 0, None)
     row, column = ndimage.center_of_mass(core)
     return float(row), float(column)
