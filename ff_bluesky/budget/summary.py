@@ -1,0 +1,94 @@
+"""A study's results as tables and figures."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas
+from matplotlib.figure import Figure
+
+from ..analysis import panels
+from .cases import METHODS, RINGS, Result
+from .studies import PUBLISHED, Entry
+
+_PUBLISHED_COLUMNS = {"ff-paper": ("FF published", 0), "ffgs-paper": ("FF-GS published", 1)}
+_ORDER = ["FF published", "ff-paper", "ff", "FF-GS published", "ffgs-paper", "ffgs", "fit"]
+
+
+def cases_table(entries: Sequence[Entry], results: Sequence[Result]) -> pandas.DataFrame:
+    """A row for each case."""
+    return pandas.DataFrame(
+        {
+            "case": row,
+            "method": case.method,
+            "seed": case.twin.seed,
+            "iterations": len(result["rms"]),
+            **{k: result[k].item() for k in ("residual", "strehl", "bench_seconds", "failure")},
+        }
+        for (row, case), result in zip(entries, results, strict=True)
+    )
+
+
+def markdown(cases: pandas.DataFrame, published: bool = False) -> str:
+    """The residual's mean and spread over the wavefronts, with the methods side by side."""
+    cells: dict[str, dict[str, str]] = {}
+    for (row, method), group in cases.groupby(["case", "method"], sort=False):
+        cells.setdefault(row, {})[method] = _cell(group["residual"])
+    for name, index in _PUBLISHED_COLUMNS.values() if published else ():
+        for row, values in PUBLISHED.items():
+            cells[row][name] = "{:.2f} +- {:.2f}".format(*values[index])
+    columns = [name for name in _ORDER if name in next(iter(cells.values()))]
+    rows = [["", *columns], *([row, *map(cell.get, columns)] for row, cell in cells.items())]
+    widths = [max(len(str(text)) for text in column) for column in zip(*rows, strict=True)]
+    rows.insert(1, ["-" * width for width in widths])
+    padded = (map(str.ljust, map(str, row), widths) for row in rows)
+    return "\n".join(f"| {' | '.join(row)} |" for row in padded)
+
+
+def _cell(residuals: pandas.Series) -> str:
+    failed, good = int(residuals.isna().sum()), residuals.dropna()
+    if good.empty:
+        return "gave up"
+    text = f"{good.mean():.3f}" + (f" +- {good.std():.3f}" if len(good) > 1 else "")
+    return f"{text} ({failed} gave up)" if failed else text
+
+
+def save_curves(entries: Sequence[Entry], results: Sequence[Result], folder: Path) -> None:
+    """convergence.png, rings.png and profiles.png: a line for each method and wavefront."""
+    figures = {
+        name: Figure(figsize=(11, 3.8), layout="constrained")
+        for name in ("convergence", "rings", "profiles")
+    }
+    convergence, profiles = figures["convergence"].subplots(), figures["profiles"].subplots()
+    rings = figures["rings"].subplots(1, len(RINGS))
+    labelled = set()
+    for (_, case), result in zip(entries, results, strict=True):
+        colour = panels.COLOURS[list(METHODS).index(case.method)]
+        style: dict[str, Any] = {"color": colour, "linewidth": 0.9}
+        if case.method not in labelled:
+            labelled.add(case.method)
+            style["label"] = case.method
+            for ax, light in zip(rings, result["rings"].T, strict=True):
+                ax.plot(np.arange(len(light)) + 1, light, **style)
+            profiles.semilogy(result["radius"], np.abs(result["profile"]), **style)
+        convergence.plot(np.arange(len(result["rms"])) + 1, result["rms"], **style)
+    first = results[0]
+    profiles.semilogy(
+        first["radius"], first["perfect_profile"], color=panels.INK, lw=0.7, label="perfect"
+    )
+    panels.log_scale(convergence)
+    for ax in (convergence, *rings):
+        ax.set_xscale("log")
+        ax.xaxis.set_major_formatter("{x:g}")
+    panels.dress(convergence, "True residual inside the imaged frequencies", "image", "rad rms")
+    panels.dress(
+        profiles, "Radial profiles at the end", panels.LAMBDA_OVER_D, "of the perfect peak"
+    )
+    for ax, name in zip(rings, RINGS, strict=True):
+        panels.dress(ax, f"Airy rings {name}", "image", "of the perfect peak" * (ax is rings[0]))
+        ax.yaxis.set_major_formatter("{x:.1e}")
+    for ax in (convergence, profiles, rings[0]):
+        panels.legend(ax)
+    for name, figure in figures.items():
+        figure.savefig(folder / f"{name}.png", dpi=90)
