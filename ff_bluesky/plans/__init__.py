@@ -1,6 +1,7 @@
 """Bluesky plans. Each opens a run and returns its uid, except those that only set devices."""
 
 from .fitting import fit_loop
+from .holding import held_scan
 from .loops import ff_loop, ffgs_loop
 from .preparation import measure_darks, restore_correction, use_calibration
 from .settle import measure_settle_time
@@ -9,6 +10,7 @@ __all__ = [
     "ff_loop",
     "ffgs_loop",
     "fit_loop",
+    "held_scan",
     "measure_darks",
     "measure_settle_time",
     "restore_correction",

@@ -29,6 +29,11 @@ PARAMETERS: dict[str, dict[str, Any]] = {
     "iterations": {"min": 1, "max": 1_000_000},
     "frames": {"min": 2, "max": 100_000},
     "image_every": {"min": 1},
+    "detectors": {"annotation": "list[__READABLE__]"},
+    "motor": {"annotation": "__MOVABLE__"},
+    "num": {"min": 1},
+    "every": {"min": 1},
+    "below": _FRACTION,
     "plateau": {"min": 2},
     "repeats": {"min": 1},
     "modes": {"annotation": "int", "min": 2, "max": 1000},
@@ -39,6 +44,10 @@ PARAMETERS: dict[str, dict[str, Any]] = {
     "tolerance": _FRACTION,
     "bandwidth": {"min": 0, "max": 0.999},
     "duration": {"min": 0.001},
+    "target": {"annotation": "str | dict[str, float] | list[list[float]]"},
+    "probe": {"min": 0.001, "max": 3},
+    "memory": {"min": 2},
+    "drift": {"min": 0, "max": 1},
     "inner": {"min": 0},
     "outer": {"min": 0},
 }
@@ -54,6 +63,6 @@ def for_queue(plan: Callable[..., Any]) -> Callable[..., Any]:
         if "annotation" in entry and parameter.default is None:
             entry["annotation"] = f"typing.Optional[{entry['annotation']}]"
         # Text stays text, even where it happens to be the name of a device or a plan.
-        if name in ("md", "catalog", "calibration", "run", "closed", "opened"):
+        if name in ("md", "catalog", "calibration", "run", "target", "closed", "opened"):
             entry |= {"convert_device_names": False, "convert_plan_names": False}
     return parameter_annotation_decorator({"parameters": entries})(plan)

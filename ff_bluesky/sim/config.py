@@ -30,6 +30,8 @@ class TwinConfig:
     spectrum_slope: float = 3.0
     #: Radians rms of a low-order random walk, for each pattern written.
     drift_rms: float = 0.0
+    #: The same for each square root of a second that passes, in exposures or in `Twin.wait`.
+    drift_rate: float = 0.0
     #: The source's full spectral width over its wavelength.
     bandwidth: float = 0.0
     #: Fractional rms change of the source, for each pattern written.

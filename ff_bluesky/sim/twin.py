@@ -32,7 +32,8 @@ class Twin:
         #: False while the beam is blocked.
         self.lit = True
         #: Seconds that real hardware would have taken.
-        self.clock = 0.0
+        self.clock = self._undrifted = 0.0
+        self._image: np.ndarray | None = None
         self.size = config.pupil_size * (2 if self.has("sampling") else 1)
         shape, dust, self._rng = np.random.default_rng(config.seed).spawn(3)
         self.outline = screens.outline(config.aperture if self.has("pupil") else "disc", self.size)
@@ -58,14 +59,27 @@ class Twin:
         """Put a corrector's complex transmission, `(size, size)`, in the beam. Time moves on."""
         config = self.config
         self._modulation = modulation
-        if config.drift_rms:
-            drift = config.drift_rms * screens.wavefront(4.0, self.outline, self._rng)
-            self.aberration = self.aberration + drift
+        self._drift(config.drift_rms)
         spread = config.jitter / np.sqrt(np.pi) if self.has("jitter") else 0
         self._shift = self._rng.normal(0, spread, 2)
         self._flux = 1 + config.flux_noise * self._rng.normal()
-        self._image: np.ndarray | None = None
+        self._image = None
         self.clock += 0.05
+
+    def wait(self, seconds: float) -> None:
+        """Let time pass. The wavefront drifts in steps of a second or more."""
+        self.clock += seconds
+        self._undrifted += seconds
+        if self._undrifted >= 1:
+            self._drift(self.config.drift_rate * self._undrifted**0.5)
+            self._undrifted = 0.0
+
+    def _drift(self, rms: float) -> None:
+        if rms:
+            self.aberration = self.aberration + rms * screens.wavefront(
+                4.0, self.outline, self._rng
+            )
+            self._image = None
 
     def field(self) -> np.ndarray:
         """The complex field that leaves the corrector."""
@@ -189,8 +203,8 @@ class TwinCamera:
     def expose(self, exposure: float, frames: int) -> tuple[np.ndarray, float]:
         twin, config = self._twin, self._twin.config
         exposure = round(float(np.clip(exposure, *self.exposure_limits)) / 20e-6) * 20e-6
-        twin.clock += frames * max(exposure, 1 / 210)
         signal = (self._dark_rate + twin.image() if twin.lit else self._dark_rate) * exposure
+        twin.wait(frames * max(exposure, 1 / 210))
         counts = self._offset + signal
         if twin.has("noise"):
             variance = config.read_noise**2 + signal * (self.full_scale / config.full_well)
