@@ -64,6 +64,8 @@ class Controller:
         self.trouble = ""
         #: Set when more iterations would gain nothing and the settings ask to stop then.
         self.finished = False
+        #: Added, unseen, to the correction that a successful loop leaves.
+        self.offset: np.ndarray | None = None
 
     def update(self, frame: Frame) -> Step:
         raise NotImplementedError

@@ -1,12 +1,13 @@
 """Bluesky plans. Each opens a run and returns its uid, except those that only set devices."""
 
-from .fitting import fit_loop
+from .fitting import dark_hole, fit_loop
 from .holding import held_scan
 from .loops import ff_loop, ffgs_loop
 from .preparation import measure_darks, restore_correction, use_calibration
 from .settle import measure_settle_time
 
 __all__ = [
+    "dark_hole",
     "ff_loop",
     "ffgs_loop",
     "fit_loop",

@@ -162,22 +162,25 @@ class Loop:
         first, best = supervisor.first or look, supervisor.best or look
         failed = "" if flag else supervisor.verdict(look)
         kept = not (flag or failed) and supervisor.is_as_good_as_the_best(look)
-        if not kept:
-            yield from move(self._corrector, best.applied)
-        left = look if kept else best
+        left, offset = look if kept else best, None if failed else self.controller.offset
+        correction = left.applied if offset is None else left.applied + offset
+        if not kept or offset is not None:
+            yield from move(self._corrector, correction)
+        # The meter may have learnt the pupil since the earlier images.
+        before, after = map(self.controller.meter, (first.image, left.image))
         values = {
             "strehl": look.strehl,
             **self.controller.figures(frame),
             "kept": bool(kept),
-            "strehl_before": first.strehl,
-            "strehl_left": left.strehl,
-            "correction": left.applied,
+            "strehl_before": before,
+            "strehl_left": after,
+            "correction": correction,
             "amplitudes": self.controller.amplitudes().astype(np.float32),
         }
         yield from self._emit("final", shot.camera, shot.corrector, values=values)
         if failed:
             raise self._gave_up(failed)
-        return Outcome(first.strehl, left.strehl, iterations)
+        return Outcome(before, after, iterations)
 
     def _observe(self, pattern: np.ndarray) -> Plan[tuple[Shot, Frame, Look, str]]:
         """Take a frame and judge it. The text says why it is to be skipped, if it is."""

@@ -7,6 +7,7 @@ import numpy as np
 from ..devices import SLM, HDRCamera
 from ..optics.estimator import Normalisation, Parity, Preset, Tilt
 from .loop import Loop, Stops
+from .shapes import target_for
 from .stubs import Plan
 
 
@@ -24,6 +25,7 @@ def ff_loop(
     parity: Parity = "both",
     modes: Any = None,
     tilt: Tilt = "keep",
+    target: Any = None,
     image_every: int = 1,
     md: dict | None = None,
 ) -> Plan[str]:
@@ -55,6 +57,8 @@ def ff_loop(
         Correct only this many Zernike terms, or these (k, n, n) maps.
     tilt : str
         "keep" tip and tilt in the estimate, so the PSF is centred, or "remove" them.
+    target : array, path or dict
+        A wavefront, as for fit_loop, to add once the loop has flattened it. It is not measured.
     image_every : int
         Store only every n-th image. Above 1 the run cannot be replayed.
     md : dict
@@ -77,6 +81,7 @@ def ffgs_loop(
     parity: Parity = "both",
     modes: Any = None,
     tilt: Tilt = "keep",
+    target: Any = None,
     image_every: int = 1,
     md: dict | None = None,
 ) -> Plan[str]:
@@ -95,5 +100,6 @@ def _integrate(method: str, arguments: dict[str, Any]) -> Plan[str]:
     stops = Stops(*map(settings.pop, ("iterations", "target_strehl", "plateau")))
     if np.ndim(settings["modes"]):
         settings["modes"] = np.asarray(settings["modes"], np.float32)
+    settings["target"] = target_for(camera, slm, settings["target"])
     loop = Loop(camera, slm, method, settings, stops, image_every=image_every)
     return (yield from loop.as_plan(f"{method}_loop", arguments, md))

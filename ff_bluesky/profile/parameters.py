@@ -50,6 +50,9 @@ PARAMETERS: dict[str, dict[str, Any]] = {
     "drift": {"min": 0, "max": 1},
     "inner": {"min": 0},
     "outer": {"min": 0},
+    "mask": {"annotation": "str | list[list[float]]"},
+    "contrast": {"min": 0, "max": 1},
+    "min_strehl": _FRACTION,
 }
 
 
@@ -63,6 +66,6 @@ def for_queue(plan: Callable[..., Any]) -> Callable[..., Any]:
         if "annotation" in entry and parameter.default is None:
             entry["annotation"] = f"typing.Optional[{entry['annotation']}]"
         # Text stays text, even where it happens to be the name of a device or a plan.
-        if name in ("md", "catalog", "calibration", "run", "target", "closed", "opened"):
+        if name in ("md", "catalog", "calibration", "run", "target", "mask", "closed", "opened"):
             entry |= {"convert_device_names": False, "convert_plan_names": False}
     return parameter_annotation_decorator({"parameters": entries})(plan)

@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-from scipy import fft
 
 from ..control import Controller, Frame, Setup, Step
 from ..estimator import check_choice, checked
@@ -13,6 +12,7 @@ from ..pupil import rms, without_plane, wrap
 from ..strehl import StrehlMeter
 from .estimator import MultiFrameFit
 from .model import cosines, phasor
+from .patterns import is_smooth, random_screen, without_vortices
 
 _BELIEVED = 0.2  # of the field unexplained, at most, for the fit to be acted on
 _PATIENCE = 3  # fits in a row that cannot be believed
@@ -56,7 +56,7 @@ class FitController(Controller):
         self._imaged = cosines(size, min(size, int(setup.field / setup.q)))
         # The fit's prior expects a small, smooth wavefront, so it is asked for what the start
         # leaves uncorrected. A vortex in the start is an earlier target and corrects nothing.
-        self._reference = _without_vortices(setup.start)
+        self._reference = without_vortices(setup.start)
         self._correction = setup.start
         self._first_meter = self.meter
         self._wanted = np.sqrt(np.maximum(self._image_of(phasor(self._target)), 0))
@@ -79,8 +79,7 @@ class FitController(Controller):
             self._correction = self._improved()
         elif self._doubts >= _PATIENCE or (self._doubts and self._count == self.setup.iterations):
             self.trouble = f"no wavefront explains the images ({fit.unexplained:.0%} is left over)"
-        self.probing = self._count < _OPENING or (self._count - _OPENING) % _PERIOD > 0
-        self.probing |= not self._believed or self._count == self.setup.iterations - 1
+        self.probing = not self._believed or self._is_probe_due()
         self.pattern = self._correction + self._next_probe() if self.probing else self._correction
         scalars = {name: getattr(fit, name) for name in ("uncertainty", "misfit", "unexplained")}
         return Step(estimate, {"residual_rms": self._residual(frame.applied), **scalars})
@@ -123,21 +122,18 @@ class FitController(Controller):
             self.finished = gain < self._tolerance
         return pattern
 
+    def _is_probe_due(self) -> bool:
+        last = self._count == self.setup.iterations - 1  # the loop's own check follows it
+        return last or self._count < _OPENING or (self._count - _OPENING) % _PERIOD > 0
+
     def _next_probe(self) -> np.ndarray:
         size = len(self.weight)
-        probe = self._probe * self._random(lambda cycles: 1 / (4 + cycles**2))
+        probe = self._probe * random_screen(
+            self._imaged, self.weight, self._count, lambda f: 1 / (4 + f**2)
+        )
         if self._count <= 2:
             probe += (-1) ** self._count * 2 * self._probe * zernike(4, size).astype(np.float32)
         return probe
-
-    def _random(self, spectrum: Any) -> np.ndarray:
-        """A screen of unit rms, the same in every run. `spectrum` gives amplitudes from cycles."""
-        cycles = np.arange(self._imaged.shape[1]) / 2
-        amplitudes = spectrum(np.hypot(cycles, cycles[:, None]))
-        # The legacy generator's stream is frozen, so old runs replay under any NumPy.
-        draw = np.random.RandomState(self._count).standard_normal(amplitudes.shape) * amplitudes
-        screen = without_plane(self._imaged @ draw.astype(np.float32) @ self._imaged.T, self.weight)
-        return screen / np.float32(rms(screen, self.weight))
 
     def _in_field(self, phase: np.ndarray) -> np.ndarray:
         """The spatial frequencies that land on the image."""
@@ -145,34 +141,22 @@ class FitController(Controller):
         return basis @ (basis.T @ phase @ basis) @ basis.T / len(basis) ** 2
 
     def _error(self, pattern: np.ndarray) -> np.ndarray:
-        """The field that a pattern gives by the fit, over the target's."""
+        """What a pattern leaves of the aberration and misses of the target, as a modulation."""
         phase = self._aberration() - self._target
-        return self.fit.amplitudes * self.setup.displayed(pattern) * phasor(phase)
+        return self.setup.displayed(pattern) * phasor(phase)
 
     def _match(self, pattern: np.ndarray) -> float:
         """The predicted Strehl ratio against the target."""
-        field = self._error(pattern)
+        field = self.fit.amplitudes * self._error(pattern)
         return float(abs(field.sum()) / np.abs(field).sum()) ** 2
 
     def _residual(self, applied: np.ndarray) -> float:
         """Radians rms from the target at the imaged frequencies, by the fit."""
         rounding = (self.setup.displayed(applied) * phasor(-applied)).imag
         error = self._aberration() + applied - self._target
-        if np.abs(np.diff(error)).max() > np.pi or np.abs(np.diff(error, axis=0)).max() > np.pi:
+        if not is_smooth(error):
             error = wrap(error)
         return rms(self._in_field(error + rounding), self.amplitudes() ** 2)
 
     def _image_of(self, modulation: np.ndarray) -> np.ndarray:
         return psf(self.fit.pupil * modulation, self.setup.q, self.setup.field, 1.0)
-
-
-def _without_vortices(phase: np.ndarray) -> np.ndarray:
-    """The map with the same wrapped slopes, less their curl. A smooth map comes back as it is."""
-    steps = [np.diff(phase, axis=axis) for axis in (0, 1)]
-    if max(np.abs(step).max() for step in steps) < np.pi:
-        return phase
-    sources = sum(np.diff(wrap(s), axis=axis, prepend=0, append=0) for axis, s in enumerate(steps))
-    each = 2 * np.cos(np.pi * np.arange(len(phase)) / len(phase)) - 2
-    eigenvalues = each + each[:, None]
-    eigenvalues[0, 0] = np.inf
-    return fft.idctn(fft.dctn(sources) / eigenvalues).astype(np.float32)

@@ -66,11 +66,13 @@ class _Colour:
 class Model:
     """A pupil of known rough shape, seen by a camera in a band of this fractional width."""
 
-    def __init__(self, pupil: np.ndarray, q: float, image_size: int, bandwidth: float) -> None:
+    def __init__(
+        self, pupil: np.ndarray, q: float, image_size: int, bandwidth: float, modes: int = 0
+    ) -> None:
         self.pupil, self.q, self.image_size = pupil, q, image_size
         size, reach = len(pupil), image_size / (2 * q)
         #: Cosines along each axis. Number `m` has `m / 2` cycles across the pupil.
-        self.modes = min(size, int(np.ceil(2 * _BAND * reach)))
+        self.modes = min(size, modes or int(np.ceil(2 * _BAND * reach)))
         self._position = coordinates(size)[0][:, 0].astype(np.float32)
         self._cosines = cosines(size, self.modes)
         #: Where the amplitude is free: the pupil, and a little more in case its edge is off.
