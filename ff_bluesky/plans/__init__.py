@@ -1,5 +1,7 @@
 """Bluesky plans. Each opens a run and returns its uid, except those that only set devices."""
 
+from .calibrating import check_calibration, dotf_calibration
+from .dotf import dotf_measurement
 from .fitting import dark_hole, fit_loop
 from .holding import held_scan
 from .loops import ff_loop, ffgs_loop
@@ -7,7 +9,10 @@ from .preparation import measure_darks, restore_correction, use_calibration
 from .settle import measure_settle_time
 
 __all__ = [
+    "check_calibration",
     "dark_hole",
+    "dotf_calibration",
+    "dotf_measurement",
     "ff_loop",
     "ffgs_loop",
     "fit_loop",

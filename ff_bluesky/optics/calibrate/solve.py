@@ -1,0 +1,231 @@
+"""From a calibration's images to the calibration, its uncertainty, and the verdict on it."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...errors import CalibrationError
+from ..calibration import Calibration, check_sampling
+from . import fitting, survey
+from .compare import compare
+from .model import Fit, Images, Model, spline_through
+from .patterns import Panel, View, having
+from .procedure import (
+    LEAST_STROKE,
+    SHORT_STROKE,
+    UNSTABLE,
+    Procedure,
+    scale_of,
+    usual_field,
+    widest_field,
+)
+
+#: Radians rms of field error, in images that were not fitted, above which a model is refused.
+WORST_MISFIT = 0.35
+_WORST_UNCERTAINTY = {"registration": 0.01, "phase": 0.1}
+_WORST_DRIFT = 0.3  # radians rms
+_WORST_SPILL = 0.1  # of the light, beside the panel
+_CHECK_REACH = 24  # lambda/D; further out there is mostly noise
+_BANDS = 24
+
+_OVERFILL = (
+    "The beam overfills the panel: {}. Close the iris or centre the beam, so that it falls "
+    "within the {} x {} pixels."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    calibration: Calibration
+    #: The bench's own aberration while the SLM is flat: radians on the pupil's grid, less tilt.
+    wavefront: np.ndarray
+    #: Level, phase and transmission of bands of levels, measured without smoothing: `(3, k)`.
+    points: np.ndarray
+    #: Radians rms of field error in the images that were not fitted, noise included.
+    misfit: float
+
+
+def solve(
+    views: list[View],
+    panel: Panel,
+    sensor: tuple[int, int],
+    *,
+    pupil_size: int | None = None,
+    field: int | None = None,
+    phase_rises: bool = True,
+) -> Procedure[Solution]:
+    """Fit the images of `measure`. It only tells of its progress, and asks for no more."""
+    yield "Fitting the beam's outline and wavefront"
+    model = _start(views, panel, phase_rises)
+    _refuse_if_poor(views, panel, model, _misfit(views, panel, model) / 2)
+
+    yield "Fitting each half of the images, for the uncertainty"
+    margin, side = 1.08, len(views[-1].image)
+    model = fitting.on_own_circle(model, len(model.field), margin)
+    q = model.q * margin
+    beam = survey.beam_pixels(model.linear, q)
+    images = Images(having("fit", views), panel, q, min(side / 2, 64 * q, 0.4 * beam * q))
+    span = images.size * images.binning / q
+    model = model.regridded(2 * round(0.75 * span), model.q)
+    model, halves = _by_halves(model, images)
+
+    yield "Fitting the pupil in full detail"
+    model = fitting.on_own_circle(model, 2 * round(max(min(span, 0.5 * beam), 0.7 * span)))
+    model = fitting.refined(model, images, 15, confined=True)
+    fit, misfit = Fit(model, images), _misfit(views, panel, model)
+    _refuse_if_poor(views, panel, model, misfit)
+    calibration = fitting.as_calibration(model, views, panel.levels)
+    uncertainty = _uncertainty(calibration, halves, views, panel)
+    # Both halves see the edge through the same blur, and share its bias.
+    uncertainty["q"] = float(np.hypot(uncertainty["q"], 0.25 * q / span))
+    notes = _limits(calibration, panel, *fit.drift(), misfit)
+    for name, worst in _WORST_UNCERTAINTY.items():
+        if not uncertainty[name] < worst:
+            raise CalibrationError(
+                f"The calibration is too uncertain: two halves of the images leave its {name} "
+                f"open by {uncertainty[name]:.3f}, above {worst}. Use more light or more patterns."
+            )
+
+    drive, phase, transmission = fit.points(min(_BANDS, panel.levels))
+    curves = model.response(np.linspace(0, 1, panel.levels))
+    points = [drive * (panel.levels - 1), phase - curves[0][0], transmission / curves[1].max()]
+    pupil_size, field = _sizes(calibration, sensor, beam, pupil_size, field)
+    if pupil_size != len(model.field):
+        model = model.regridded(pupil_size, model.q)
+    final = fitting.as_calibration(model, views, panel.levels, field)
+    final = replace(final, psf_centre=calibration.psf_centre, uncertainty=uncertainty, notes=notes)
+    wavefront = fitting.wavefront(model)[0] * (final.pupil > 0.3)
+    return Solution(final, wavefront.astype(np.float32), np.array(points), misfit)
+
+
+def _start(views: list[View], panel: Panel, phase_rises: bool) -> Model:
+    flat = having("flat", views)[0].image
+    linear = survey.oriented(scale_of(views), having("sign", views)[0], flat)
+    levels, phase = survey.rough_response(having("step", views), flat, linear)
+    sign, spline = 1 if phase_rises else -1, spline_through(levels / levels[-1], phase)
+    return fitting.coarse_fit(views, panel, sign * linear, sign * spline, 0 * spline)[0]
+
+
+def _by_halves(model: Model, images: Images) -> tuple[Model, list[Model]]:
+    """Fits to the even and the odd images, and their mean."""
+    frames, halves = np.array(model.frames), []
+    for first in (0, 1):
+        chosen = np.arange(first, len(frames), 2)
+        half = fitting.refined(replace(model, frames=frames[chosen]), images.only(chosen), 15)
+        frames[chosen] = half.frames
+        halves.append(half)
+    parts = ("field", "linear", "centre", "phase", "loss")
+    mean = {name: np.mean([getattr(half, name) for half in halves], axis=0) for name in parts}
+    return replace(model, frames=frames, **mean), halves
+
+
+def _misfit(views: list[View], panel: Panel, model: Model) -> float:
+    """Of the images kept back, each allowed its own flux, background, position and drift."""
+    q = survey.rough_q(views[0])
+    reach = min(_CHECK_REACH * q, 0.45 * model.q * len(model.field))
+    images = Images(having("check", views), panel, q, reach)
+    model = Fit(replace(model, frames=None), images).solve(("frames",), 20)
+    return float(np.median(Fit(model, images).misfits()))
+
+
+def _refuse_if_poor(views: list[View], panel: Panel, model: Model, misfit: float) -> None:
+    if misfit < WORST_MISFIT:
+        return
+    centre = np.array(having("fit", views)[0].pattern.origin)
+    beam = survey.beam_pixels(scale_of(views), survey.rough_q(views[0]))
+    _, changed = survey.change(having("flat", views)[0].image, having("repeat", views)[0].image)
+    if changed > 0.08:
+        raise CalibrationError(UNSTABLE.format(f"the PSF changes by {changed:.0%} between images"))
+    if min(*centre, *(panel.shape - centre)) < 0.45 * beam:
+        where = f"it is {beam:.0f} pixels wide, about row {centre[0]:.0f}, column {centre[1]:.0f}"
+        raise CalibrationError(_OVERFILL.format(where, *panel.shape))
+    raise CalibrationError(
+        f"The calibration failed its own check: it mispredicts new images by {misfit:.2f} rad, "
+        f"above {WORST_MISFIT}. Likely causes: an SLM slower than its settle time, or flickering; "
+        "a broad spectrum; light that the SLM does not modulate; a camera with gamma on; too "
+        "little light; more than about 2 rad rms of aberration (focus the PSF first)."
+    )
+
+
+def _uncertainty(
+    whole: Calibration, halves: list[Model], views: list[View], panel: Panel
+) -> dict[str, float]:
+    """Half of the images gives twice the variance."""
+    size = len(whole.pupil)
+    errors = []
+    for half in halves:
+        part = fitting.as_calibration(fitting.on_own_circle(half, size), views, panel.levels)
+        found, lit = compare(whole, part), whole.pupil > 0.5
+        errors.append(
+            {
+                "q": part.q - whole.q,
+                "psf_centre": found.psf_shift,
+                "rotation_deg": found.rotation_deg,
+                "scale": found.scale,
+                "beam_centre": found.beam_shift,
+                "registration": found.registration,
+                "pupil": np.std((part.pupil - whole.pupil)[lit]),
+                "phase": found.phase,
+                "transmission": found.transmission,
+            }
+        )
+    return {name: float(np.hypot(errors[0][name], errors[1][name]) / 2) for name in errors[0]}
+
+
+def _limits(
+    calibration: Calibration, panel: Panel, motion: float, drift: float, misfit: float
+) -> tuple[str, ...]:
+    """What limits work with this calibration. Raises if something rules it out."""
+    notes = []
+    stroke = float(np.ptp(calibration.phase))
+    if stroke < LEAST_STROKE:
+        raise CalibrationError(SHORT_STROKE.format(stroke))
+    if stroke < 0.95 * 2 * np.pi:
+        notes.append(
+            f"The SLM has too little stroke to wrap: {stroke:.2f} rad of 6.28. It corrects "
+            f"aberrations within {stroke / 2:.2f} rad of the mean, and larger ones only in part."
+        )
+    pixels = np.argwhere(calibration.pupil > 0.3)
+    places = calibration.pupil_to_slm[:, :2] @ pixels.T + calibration.pupil_to_slm[:, 2:]
+    clearance = np.minimum(places.T + 0.5, np.array(panel.shape) - 0.5 - places.T).min(axis=1)
+    pitch = float(np.abs(calibration.pupil_to_slm[:, :2]).max())
+    spill = np.average(clearance < -pitch, weights=calibration.pupil[tuple(pixels.T)] ** 2)
+    if spill > _WORST_SPILL:
+        where = f"{spill:.0%} of its light passes beside it, out of the SLM's control"
+        raise CalibrationError(_OVERFILL.format(where, *panel.shape))
+    if clearance.min() < pitch:
+        where = "it reaches the edge, and only the part on the panel can be corrected"
+        notes.append(_OVERFILL.format(where, *panel.shape))
+    if drift > _WORST_DRIFT:
+        raise CalibrationError(UNSTABLE.format(f"the wavefront moves by {drift:.2f} rad rms"))
+    if drift > 0.05 or motion > 0.1 * calibration.q:
+        notes.append(
+            f"The bench is unsteady: the PSF moves by {motion:.2f} pixels and the wavefront by "
+            f"{drift:.2f} rad rms. A correction cannot be steadier than that."
+        )
+    if misfit > 0.15:
+        notes.append(
+            f"New images are predicted only to {misfit:.2f} rad rms. Too little light, a broad "
+            "spectrum or a flickering SLM would do that, and would limit a correction too."
+        )
+    return tuple(notes)
+
+
+def _sizes(
+    found: Calibration,
+    sensor: tuple[int, int],
+    beam: float,
+    pupil_size: int | None,
+    field: int | None,
+) -> tuple[int, int]:
+    """The field holds no more than the SLM can reach, and the pupil twice the field's detail."""
+    if field is None:
+        reach = min(0.8 * beam, pupil_size or np.inf) * found.q
+        field = min(
+            usual_field(found.q), widest_field(found.psf_centre, sensor), 2 * int(reach / 2)
+        )
+    if pupil_size is None:
+        span = field / found.q
+        pupil_size = max(2 * round(min(span, beam / 2)), 2 * int(np.ceil(span / 2)))
+    check_sampling(pupil_size, found.q, field)
+    return pupil_size, field
