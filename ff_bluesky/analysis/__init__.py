@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from .broadcast import Publisher, unpack
+    from .calibration import plot_calibration, recompute_calibration
     from .exporting import export
     from .figures import summary_figure
     from .listing import runs
@@ -19,6 +20,8 @@ __all__ = [
     "Report",
     "analyse",
     "export",
+    "plot_calibration",
+    "recompute_calibration",
     "replay",
     "report",
     "runs",
@@ -33,6 +36,8 @@ _MODULES = {
     "Report": "reporting",
     "analyse": "measures",
     "export": "exporting",
+    "plot_calibration": "calibration",
+    "recompute_calibration": "calibration",
     "replay": "replaying",
     "report": "reporting",
     "runs": "listing",

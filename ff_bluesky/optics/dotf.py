@@ -234,8 +234,8 @@ def beam_width(image: np.ndarray, noise: Noise | None = None) -> float:
     rings = min(min(image.shape), 512)
     ring = np.rint(np.hypot(rows[:, None], columns) * rings).astype(int)
     profile = np.sqrt(ndimage.mean(power, ring, np.arange(int(0.7 * rings))))
-    floor = np.median(profile[int(0.6 * rings) :])
+    floor = float(np.median(profile[int(0.6 * rings) :]))
     if noise:  # an undersampled image has no empty corner to measure the noise in
         floor = min(floor, 3 * np.sqrt(noise.variance(image).sum()))
     clear = profile > max(2 * floor, 1e-3 * profile[1])
-    return float(max(np.argmin(np.append(clear, False)), 1) / rings)
+    return float(max(int(np.argmin(np.append(clear, False))), 1) / rings)

@@ -66,7 +66,8 @@ def usable_image(
         shot = yield from take(camera, slm, frame)
         if shot.fault is None or (anywhere and isinstance(shot.fault, FieldError)):
             return shot.camera
-    raise shot.fault
+        fault = shot.fault
+    raise fault
 
 
 def panel_of(slm: Any) -> Panel:

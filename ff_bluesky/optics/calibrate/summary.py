@@ -22,8 +22,8 @@ def describe(solution: Solution) -> str:
         "rotation": f"{angle:.2f} +- {error['rotation_deg']:.3f} degrees, "
         + ("mirrored" if np.linalg.det(turn) < 0 else "not mirrored"),
         "response": f"{np.ptp(found.phase):.3f} +- {error['phase']:.3f} rad stroke, "
-        f"transmission {found.transmission.min():.3f} to 1 +- {error['transmission']:.3f}",
-        "pupil": f"{len(found.pupil)} samples +- {error['pupil']:.1%}, for a field of {found.field}",
+        f"amplitude {found.transmission.min():.3f} to 1 +- {error['transmission']:.3f}",
+        "pupil": f"{len(found.pupil)} samples +- {error['pupil']:.1%}, field {found.field}",
         "aberration": f"{solution.wavefront[lit].std():.2f} rad rms with a flat SLM",
         "check": f"new images predicted to {solution.misfit:.3f} rad rms",
     }

@@ -58,7 +58,7 @@ def linear_map(gratings: list[View], flat: np.ndarray) -> tuple[np.ndarray, floa
     for signs in product([1], [1, -1], [1, -1]):
         signed = spots * np.array(signs)[:, None]
         linear = np.linalg.lstsq(waves, signed, rcond=None)[0]
-        error = np.linalg.norm(waves @ linear - signed) / max(np.linalg.norm(spots), 1e-9)
+        error = np.linalg.norm(waves @ linear - signed) / (np.linalg.norm(spots) + 1e-9)
         fits.append((linear, float(error)))
     return min(fits, key=lambda fit: fit[1])
 
