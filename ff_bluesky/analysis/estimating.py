@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas
 import xarray
 from astropy.io import fits
 from matplotlib.figure import Figure
@@ -118,15 +119,15 @@ def _dataset(
     )
 
 
-def table(result: xarray.Dataset) -> Any:
+def table(result: xarray.Dataset) -> pandas.DataFrame:
     """A DataFrame with a row for each frame. Phases are radians rms."""
-    terms = result["zernike"].to_pandas().rename(columns=ZERNIKE_NAMES).rename_axis(columns=None)
-    return result[["strehl", "rms"]].to_pandas().join(terms)
+    terms = {ZERNIKE_NAMES[n]: result["zernike"].sel(noll=n) for n in result["noll"].values}
+    return result[["strehl", "rms"]].to_dataframe().assign(**terms)
 
 
 def picture(result: xarray.Dataset) -> Figure:
     figure = Figure(figsize=(11, 6.6), layout="constrained")
-    top, bottom = figure.subfigures(2, height_ratios=(1.25, 1))
+    top, bottom = np.ravel(figure.subfigures(2, height_ratios=(1.25, 1)))
     about, strehl = result.attrs, result["strehl"].values
     *images, phase = top.subplots(1, 3)
     for ax, index in zip(images, (int(strehl.argmax()) if about["stack"] else 0, -1), strict=True):

@@ -111,7 +111,7 @@ def _run(case: Case) -> Result:
             rings.append([image[mask].mean() if mask.any() else np.nan for mask in masks])
 
     engine = RunEngine(loop=_event_loop(), context_managers=[], during_task=DuringTask())
-    engine.log = logging.LoggerAdapter(_SILENT)  # a loop that gives up is a result here
+    engine.log.logger = _SILENT  # a loop that gives up is a result here
     engine.subscribe(watch, "event")
     twin.lit = False
     engine(plans.measure_darks(camera))

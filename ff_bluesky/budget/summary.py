@@ -39,10 +39,10 @@ def markdown(cases: pandas.DataFrame, published: bool = False) -> str:
         for row, values in PUBLISHED.items():
             cells[row][name] = "{:.2f} +- {:.2f}".format(*values[index])
     columns = [name for name in _ORDER if name in next(iter(cells.values()))]
-    rows = [["", *columns], *([row, *map(cell.get, columns)] for row, cell in cells.items())]
-    widths = [max(len(str(text)) for text in column) for column in zip(*rows, strict=True)]
+    rows = [["", *columns], *([row, *(cell[c] for c in columns)] for row, cell in cells.items())]
+    widths = [max(len(text) for text in column) for column in zip(*rows, strict=True)]
     rows.insert(1, ["-" * width for width in widths])
-    padded = (map(str.ljust, map(str, row), widths) for row in rows)
+    padded = (map(str.ljust, row, widths) for row in rows)
     return "\n".join(f"| {' | '.join(row)} |" for row in padded)
 
 

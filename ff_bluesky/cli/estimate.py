@@ -105,7 +105,7 @@ def _stack(args: argparse.Namespace) -> Any:
         raise ValueError(f"A through-focus stack also needs {', '.join(missing)}.")
     if args.q is not None:
         raise ValueError("A stack's q follows from its description. Leave out --q.")
-    return FocusStack(*(getattr(args, name) for name in _STACK), args.index)
+    return FocusStack(args.wavelength, args.na, args.pixel_size, args.plane_spacing, args.index)
 
 
 def _applied(args: argparse.Namespace, extras: dict[str, Any], count: int) -> Any:

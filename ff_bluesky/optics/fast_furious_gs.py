@@ -56,7 +56,7 @@ class FastFuriousGS(WeakPhaseEstimator):
         self._support = np.ones_like(self.pupil) if paper else self._inside
         #: The running average of the pupil's amplitudes, `(n, n)`.
         self.amplitudes = self._working = self.pupil.copy()
-        self._perfect = sum(np.square(self.transform.forward_real(self.pupil / self._area)))
+        self._perfect = np.square(self.transform.forward_real(self.pupil / self._area)).sum(axis=0)
         self._frames: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=3)
         self._steps: deque[float] = deque(maxlen=10)
         self._count = 0

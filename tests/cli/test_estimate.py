@@ -129,11 +129,16 @@ def test_keck_from_the_npz_and_from_the_fits_frames(estimate):
 
 def test_the_microscope_stack(estimate):
     path = next(shared("data/focus_stack").glob("*.tif"))
-    table = estimate(
-        path, "--wavelength=520", "--na=0.85", "--pixel-size=130", "--plane-spacing=300"
-    )
+    optics = ["--wavelength=520", "--na=0.85", "--pixel-size=130"]
+    table = estimate(path, *optics, "--plane-spacing=300")
     assert table["strehl"].idxmax() == 12
-    assert np.exp(-(table["rms"][12] ** 2)) == pytest.approx(table["strehl"][12], abs=0.25)
+    # The planes that it did not use must tell the same story.
+    used, planes = set(table.index), tifffile.imread(path)
+    np.save("others.npy", planes[1::2])
+    others = estimate("others.npy", *optics, "--plane-spacing=600", "--field=96")
+    assert {2 * plane + 1 for plane in others.index} - used
+    terms = [found.iloc[:, 5:].mean() for found in (table, others)]
+    assert terms[0].corr(terms[1]) > 0.8
 
 
 @pytest.mark.parametrize("command", ["", *COMMANDS])

@@ -74,6 +74,12 @@ def test_a_field_alone_finds_the_psf():
     assert optical_axis(shoot(rig)) == pytest.approx((25, 25), abs=0.06)
 
 
+def test_hot_pixels_do_not_pull_the_field_off_a_faint_psf():
+    rig = Rig(calibrated=False, seed=1, peak_rate=2e4, hot_pixels=50, camera={"field": 64})
+    shoot(rig)
+    assert rig.camera.window.get().centre == pytest.approx((69.3, 77.6), abs=0.5)
+
+
 def test_exposure_follows_the_source_and_the_depth():
     def seconds(peak_rate, **camera):
         rig = Rig(peak_rate=peak_rate, camera=camera)
