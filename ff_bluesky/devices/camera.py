@@ -14,7 +14,7 @@ from ..drivers.protocols import CameraDriver
 from ..errors import HardwareError, ImageError, SaturationError
 from ..optics import hdr
 from ..optics.hdr import Darks, Exposure, Merge, Region
-from ..optics.imaging import optical_axis
+from ..optics.imaging import Noise, optical_axis
 from ..optics.ladder import Depth, climb, meter
 from .driven import Driven
 from .framing import Window, check_psf
@@ -23,11 +23,11 @@ from .signals import Soft
 
 _TYPICAL_Q = 4.0  # until a calibration tells
 _SLOWEST_FRAME = 0.25  # seconds of readout that a driver is given for each frame
-_WHOLE: Region = (slice(None), slice(None))
+WHOLE: Region = (slice(None), slice(None))
 
 
 @dataclass
-class _Shot:
+class Attempt:
     """One trigger's progress. A pause or a newer trigger interrupts it."""
 
     status: ProgressStatus
@@ -101,7 +101,7 @@ class HDRCamera(Driven):
         #: The dark model in force, from `plans.measure_darks`.
         self.darks: Darks | None = None
         self._metered = 1e-3
-        self._shot: _Shot | None = None
+        self._shot: Attempt | None = None
         self.depth.put(depth or Depth())
         self.window.put(None)
         self.window.subscribe(self._blank, run=False)
@@ -121,7 +121,7 @@ class HDRCamera(Driven):
     def trigger(self) -> StatusBase:
         self._drop_shot()
         expected = self._frames * sum(self._exposures or ()) or self.exposure_time.get()
-        self._shot = shot = _Shot(ProgressStatus(self), expected)
+        self._shot = shot = Attempt(ProgressStatus(self), expected)
         measure = self._measure_darks if self.dark_frames.get() else self._measure_image
         return self._in_turn(lambda: self._until_undisturbed(measure, shot), shot.status)
 
@@ -140,7 +140,7 @@ class HDRCamera(Driven):
             self._shot.interrupted = self._shot.dropped = True
             self._shot.released.set()
 
-    def _until_undisturbed(self, measure: Callable[[_Shot], None], shot: _Shot) -> None:
+    def _until_undisturbed(self, measure: Callable[[Attempt], None], shot: Attempt) -> None:
         while not shot.dropped:
             try:
                 return measure(shot)
@@ -150,7 +150,7 @@ class HDRCamera(Driven):
             shot.released.wait()
             shot.interrupted, shot.exposed = shot.dropped, 0.0
 
-    def _expose(self, shot: _Shot, region: Region, time: float, frames: int) -> Exposure:
+    def _expose(self, shot: Attempt, region: Region, time: float, frames: int) -> Exposure:
         if not shot.interrupted:
             counts, used = self._call(
                 lambda: self.driver.expose(time, frames), frames * (time + _SLOWEST_FRAME)
@@ -166,13 +166,12 @@ class HDRCamera(Driven):
         shot.status.report(shot.exposed, shot.expected)
         return Exposure(np.asarray(counts[region], np.float32), float(used), frames)
 
-    def _measure_image(self, shot: _Shot) -> None:
+    def _measure_image(self, shot: Attempt) -> None:
         window: Window | None = self.window.get()
         if window:
             window.check(self.driver.shape)
-        region = window.region() if window else _WHOLE
-        merge, saturated = self._take_ladder(shot, region, (window and window.q) or _TYPICAL_Q)
-        image, noise = merge.result(None if self._flat is None else self._flat[region])
+        region = window.region() if window else WHOLE
+        image, noise, saturated = self._acquire(shot, region, (window and window.q) or _TYPICAL_Q)
         if window is None and self._field and not saturated:
             check_psf(image, noise, self.name)
             window = Window(optical_axis(image), self._field)
@@ -188,14 +187,16 @@ class HDRCamera(Driven):
         self.noise_relative.put(float(noise.relative))
         self.exposure_time.put(shot.exposed)
         if saturated:
-            remedy = "add a shorter exposure or " if self._exposures else ""
+            remedy = "use a shorter exposure or " if self._exposures else ""
             raise SaturationError(
                 f"The PSF saturates {self.name}'s shortest exposure, {self._metered:.3g} s: "
                 f"{remedy}dim the source, for instance with a neutral-density filter."
             )
         check_psf(image, noise, self.name)
 
-    def _take_ladder(self, shot: _Shot, region: Region, q: float) -> tuple[Merge, bool]:
+    def _acquire(self, shot: Attempt, region: Region, q: float) -> tuple[np.ndarray, Noise, bool]:
+        """The region in counts per second, its noise, and whether the PSF saturates."""
+
         def expose(time: float, frames: int) -> Exposure:
             return self._expose(shot, region, time, frames)
 
@@ -214,16 +215,16 @@ class HDRCamera(Driven):
                 merge.add(expose(time, self._frames))
         elif not saturated:
             climb(expose, merge, first, limits[1], full_scale, self.depth.get(), q)
-        return merge, saturated
+        return *merge.result(None if self._flat is None else self._flat[region]), saturated
 
-    def _measure_darks(self, shot: _Shot) -> None:
+    def _measure_darks(self, shot: Attempt) -> None:
         shortest, longest = self.driver.exposure_limits
         long = self._exposures[-1] if self._exposures else min(2.0, longest)
         frames = max(self.dark_frames.get() // 2, 1)
         long_frames = int(np.clip(8 / long, 1, frames))
         shot.expected = 2 * frames * shortest + long * long_frames
-        short = [self._expose(shot, _WHOLE, shortest, frames) for _ in range(2)]
-        longer = self._expose(shot, _WHOLE, long, long_frames)
+        short = [self._expose(shot, WHOLE, shortest, frames) for _ in range(2)]
+        longer = self._expose(shot, WHOLE, long, long_frames)
         if hdr.shows_light(longer, self.driver.full_scale):
             raise ImageError(
                 f"{self.name} sees light, so these are not darks; the old ones are kept. "
