@@ -1,24 +1,25 @@
 """What our own runs hold: their calibration, and the correction that a loop arrived at."""
 
 import json
+from typing import Any
 
 import numpy as np
 
 from ..errors import CalibrationError
-from ..optics import Calibration
+from ..optics.calibration import BaseCalibration
 from .location import Location
 from .reading import StoredRun
 from .search import find_run, find_runs
 
 
-def stored_calibration(run: StoredRun, stream: str = "calibration") -> Calibration:
-    """The calibration that a run measured or used."""
+def stored_calibration(run: StoredRun, stream: str = "calibration") -> Any:
+    """The calibration that a run measured or used: an SLM's or a mirror's."""
     if not run.length(stream):
         raise CalibrationError(
             f"Run {run.uid[:8]} ({run.start.get('plan_name')}, {run.outcome}) holds no "
             "calibration. Give a dotf_calibration that succeeded, or a loop."
         )
-    return Calibration.from_record(next(run.events(stream)))
+    return BaseCalibration.from_record(next(run.events(stream)))
 
 
 def best_correction(run: StoredRun) -> np.ndarray | None:
@@ -34,7 +35,7 @@ def best_correction(run: StoredRun) -> np.ndarray | None:
 
 def last_good_correction(
     location: Location | None, run: str | int | None = None
-) -> tuple[Calibration, np.ndarray]:
+) -> tuple[BaseCalibration, np.ndarray]:
     """The calibration and best correction of a loop; by default, of the last that has one."""
     for candidate in find_runs(location) if run is None else [find_run(location, run)]:
         if "method" in candidate.start and (correction := best_correction(candidate)) is not None:

@@ -2,6 +2,8 @@
 
 from .camera import HDRCamera
 from .framing import Window
+from .image_camera import ImageCamera
+from .mirror import DeformableMirror
 from .slm import SLM
 
-__all__ = ["SLM", "HDRCamera", "Window"]
+__all__ = ["SLM", "DeformableMirror", "HDRCamera", "ImageCamera", "Window"]

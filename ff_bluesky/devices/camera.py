@@ -24,6 +24,10 @@ from .signals import Soft
 _TYPICAL_Q = 4.0  # until a calibration tells
 _SLOWEST_FRAME = 0.25  # seconds of readout that a driver is given for each frame
 WHOLE: Region = (slice(None), slice(None))
+SEES_LIGHT = (
+    "{name} sees light, so these are not darks; the old ones are kept. "
+    "Block the beam, or give measure_darks a shutter."
+)
 
 
 @dataclass
@@ -226,10 +230,7 @@ class HDRCamera(Driven):
         short = [self._expose(shot, WHOLE, shortest, frames) for _ in range(2)]
         longer = self._expose(shot, WHOLE, long, long_frames)
         if hdr.shows_light(longer, self.driver.full_scale):
-            raise ImageError(
-                f"{self.name} sees light, so these are not darks; the old ones are kept. "
-                "Block the beam, or give measure_darks a shutter."
-            )
+            raise ImageError(SEES_LIGHT.format(name=self.name))
         self.darks = hdr.fit_darks(short, longer, self.driver.full_scale)
         self.exposure_time.put(shot.exposed)
         self._describe_state()

@@ -7,16 +7,10 @@ from ophyd import Component
 from ophyd.status import DeviceStatus, StatusBase
 
 from ..drivers.protocols import SLMDriver
-from ..errors import CalibrationError
 from ..optics import Calibration, SLMMap, zernike
-from ..optics.pupil import as_amplitudes, rms
-from .driven import Driven
+from ..optics.pupil import rms
+from .corrector import Corrector
 from .signals import Soft
-
-NO_CALIBRATION = (
-    "{name} has no calibration. Run dotf_calibration(camera, slm) to measure one, or "
-    "use_calibration(camera, slm, file_or_uid) for a stored one; align(camera, slm) does it all."
-)
 
 
 class _Defocus(Soft):
@@ -32,14 +26,7 @@ class _Defocus(Soft):
         return float(self.get())
 
 
-class _InForce(Soft):
-    """Moving it changes the calibration, and nothing on the panel."""
-
-    def set(self, value: Calibration | None, **kwargs: Any) -> StatusBase:
-        return self.parent.adopt(value)
-
-
-class SLM(Driven):
+class SLM(Corrector):
     """`set` takes a pupil phase map (floats, radians), a raw frame (integers), or one number.
 
     A number is a uniform level if it is an integer, and a uniform phase if not. Readings give the
@@ -50,15 +37,19 @@ class SLM(Driven):
     `timeout` is the seconds that the driver may take over a write.
     """
 
-    phase = Component(Soft, value=np.zeros((1, 1), np.float32), units="rad", kind="omitted")
-    rms = Component(Soft, value=0.0, units="rad", kind="omitted", doc="Of `phase`, less tilt.")
+    calibration_plan = "dotf_calibration"
+    shortcut = "; align(camera, slm) does it all"
+    likely_faults = (
+        "a stale calibration (a mirror added or the SLM moved, so that the pupil is flipped, "
+        "turned or shifted: run check_calibration); an SLM that has no effect (polarisation, "
+        "wrong display)"
+    )
+
     frame = Component(Soft, value=np.zeros((1, 1), np.uint8), units="levels")
     level = Component(Soft, value=0.0, units="levels", kind="hinted", doc="The frame's mean.")
     defocus = Component(_Defocus, value=0.0, units="rad", kind="omitted")
 
     levels = Component(Soft, value=0, kind="config")
-    fingerprint = Component(Soft, value="", kind="config", doc="Of the calibration in force.")
-    in_force = Component(_InForce, value=None, kind="omitted", doc="The Calibration, or None.")
 
     def __init__(
         self,
@@ -69,29 +60,18 @@ class SLM(Driven):
         timeout: float = 10.0,
         **kwargs: Any,
     ) -> None:
-        kwargs.setdefault("labels", {"correctors"})
         super().__init__(
             driver, ("shape", "levels", "write", "close"), timeout, name=name, **kwargs
         )
-        self._map: SLMMap | None = None
         self._dtype = np.min_scalar_type(driver.levels - 1)
         self.levels.put(int(driver.levels))
         self.frame.put(np.zeros(driver.shape, self._dtype))
-        self.in_force.put(None)
         if start is not None:
             self.set(self._checked_frame(np.asarray(start))).wait()
 
     @property
-    def calibration(self) -> Calibration | None:
-        return self.in_force.get()
-
-    @property
     def identity(self) -> dict[str, Any]:
         return super().identity | {"levels": int(self.driver.levels)}
-
-    def displayed(self, phase: np.ndarray) -> np.ndarray:
-        """The complex modulation in the pupil that a phase map really gives. Nothing moves."""
-        return self._mapping().displayed(phase)
 
     def set(self, pattern: Any) -> StatusBase:
         pattern = np.asarray(pattern)
@@ -103,44 +83,26 @@ class SLM(Driven):
 
     def show(self, phase: np.ndarray, defocus: float = 0.0) -> StatusBase:
         """Display a pupil phase map, of which `defocus` is owed to that positioner."""
-        mapping = self._mapping()
-        shape = mapping.calibration.pupil.shape
-        if phase.shape not in ((), shape) or phase.dtype.kind != "f":
-            raise ValueError(
-                f"{self.name} takes a {shape} phase map of floats or a {self.driver.shape} frame "
-                f"of integers, not {phase.shape} {phase.dtype}."
-            )
-        if not np.isfinite(phase).all():
-            raise ValueError("The phase map holds NaN or infinity. Use 0 outside the pupil.")
-        phase = np.broadcast_to(phase, shape).astype(np.float32)
+        mapping = self.mapping()
+        phase = self._checked_phase(phase, f"a {self.driver.shape} frame of integers")
         return self._in_turn(
             lambda: self._write(mapping.frame(phase), phase, defocus), DeviceStatus(self)
         )
 
-    def adopt(self, calibration: Calibration | None) -> StatusBase:
-        """Put a calibration in force, and read the frame on the panel through it."""
-        if calibration is not None and (misfit := self._misfit(calibration)):
-            raise CalibrationError(
-                f"The calibration is not for {self.name}: {misfit}. "
-                "Run dotf_calibration on this bench."
-            )
+    def _new_map(self, calibration: Calibration) -> SLMMap:
+        return SLMMap(calibration, self.driver.shape)
 
-        def work() -> None:
-            fingerprint = calibration.fingerprint if calibration else ""
-            if fingerprint != self.fingerprint.get():
-                self._map = SLMMap(calibration, self.driver.shape) if calibration else None
-                if calibration:
-                    self._weight = as_amplitudes(calibration.pupil) ** 2
-                self._report(self.frame.get(), None, 0.0)
-            self.fingerprint.put(fingerprint)
-            self.in_force.put(calibration)
-            known, raw = ("normal", "omitted") if calibration else ("omitted", "normal")
-            self.phase.kind, self.defocus.kind, self.frame.kind = known, known, raw
-            self.rms.kind, self.level.kind = (k.replace("normal", "hinted") for k in (known, raw))
+    def _reread(self) -> None:
+        self._report(self.frame.get(), None, 0.0)
 
-        return self._in_turn(work, DeviceStatus(self))
+    def _choose_readings(self, calibrated: bool) -> None:
+        super()._choose_readings(calibrated)
+        self.defocus.kind = self.phase.kind
+        self.frame.kind, self.level.kind = ("omitted",) * 2 if calibrated else ("normal", "hinted")
 
-    def _misfit(self, calibration: Calibration) -> str:
+    def _misfit(self, calibration: Any) -> str:
+        if not isinstance(calibration, Calibration):
+            return "it is a deformable mirror's"
         if len(calibration.phase) != self.driver.levels:
             return f"it has {len(calibration.phase)} levels, and the SLM has {self.driver.levels}"
         middle = (len(calibration.pupil) - 1) / 2
@@ -148,11 +110,6 @@ class SLM(Driven):
         if not all(0 <= c < n for c, n in zip(centre, self.driver.shape, strict=True)):
             return f"it puts the beam off the panel, at row {centre[0]:.0f}, column {centre[1]:.0f}"
         return ""
-
-    def _mapping(self) -> SLMMap:
-        if self._map is None:
-            raise CalibrationError(NO_CALIBRATION.format(name=self.name))
-        return self._map
 
     def _write(self, frame: np.ndarray, phase: np.ndarray | None, defocus: float) -> None:
         self._call(lambda: self.driver.write(frame), 0.0, late=self._rewrite)

@@ -6,6 +6,7 @@ from .fast_furious_gs import FastFuriousGS
 from .fit import MultiFrameFit
 from .imaging import Noise, psf
 from .ladder import Depth
+from .mirror import MirrorCalibration
 from .modes import ModalBasis, zernike, zernike_basis
 from .pupil import disc
 from .slm_map import SLMMap
@@ -17,6 +18,7 @@ __all__ = [
     "Depth",
     "FastFurious",
     "FastFuriousGS",
+    "MirrorCalibration",
     "ModalBasis",
     "MultiFrameFit",
     "Noise",

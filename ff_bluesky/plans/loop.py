@@ -20,10 +20,8 @@ from .stubs import Plan, Shot, computed, emit, move, take, value_of
 
 _RESTORE_ATTEMPTS = 3
 _CAUSES = (
-    "Likely causes: a stale calibration (a mirror added or the SLM moved, so that the pupil is "
-    "flipped, turned or shifted: run check_calibration); an SLM that has no effect (polarisation, "
-    "wrong display); a pupil unlike the calibration's (use ffgs_loop); more than about a radian "
-    "of aberration (use fit_loop); too high a gain."
+    "a pupil unlike the calibration's (use ffgs_loop); more than about a radian of aberration "
+    "(use fit_loop); too high a gain."
 )
 
 
@@ -203,7 +201,7 @@ class Loop:
         restored = f" (Strehl {best.strehl:.2f})" if best else ""
         return ConvergenceError(
             f"The loop is not converging: {evidence}. The best pattern{restored} is back on "
-            f"{self._corrector.name}. {_CAUSES}"
+            f"{self._corrector.name}. Likely causes: {self._corrector.likely_faults}; {_CAUSES}"
         )
 
     def _restore_after(self, error: Exception) -> Plan[None]:

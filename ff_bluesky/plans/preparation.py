@@ -12,7 +12,7 @@ from ..catalog import find_run
 from ..catalog.loops import last_good_correction, stored_calibration
 from ..devices import SLM, HDRCamera, Window
 from ..errors import CalibrationError
-from ..optics import Calibration
+from ..optics.calibration import BaseCalibration
 from .runs import as_run, check_count, check_devices
 from .stubs import Plan, computed, emit, expose, move
 
@@ -102,7 +102,7 @@ def use_calibration(
     check_devices(camera, slm)
     found = _resolve(calibration, catalog)
     for role, device in (("camera", camera), ("slm", slm)):
-        _check_identity(found, role, device)
+        _check_identity(found, role, device, slm.calibration_plan)
     window = Window(found.psf_centre, found.field, found.q)
     window.check(camera.identity["shape"])
     yield from move(slm.in_force, found)
@@ -138,24 +138,24 @@ def restore_correction(
     yield from move(slm, correction)
 
 
-def _resolve(calibration: Any, catalog: str | None) -> Calibration:
-    if isinstance(calibration, Calibration):
+def _resolve(calibration: Any, catalog: str | None) -> BaseCalibration:
+    if isinstance(calibration, BaseCalibration):
         return calibration
     if not isinstance(calibration, str | int | os.PathLike):
         raise TypeError(f"calibration must be a Calibration, a file or a uid: {calibration!r}.")
     text = str(calibration)
     if Path(text).expanduser().is_file():
-        return Calibration.load(text)
+        return BaseCalibration.load(text)
     if isinstance(calibration, os.PathLike) or not re.fullmatch(r"[-0-9a-f]+", text):
         raise FileNotFoundError(f"There is no calibration file {text}, and it is no run's uid.")
     return stored_calibration(find_run(catalog, text))
 
 
-def _check_identity(calibration: Calibration, role: str, device: Any) -> None:
+def _check_identity(calibration: BaseCalibration, role: str, device: Any, plan: str) -> None:
     made_for, here = calibration.devices.get(role, {}), device.identity
     for key in made_for.keys() & here.keys():
         if made_for[key] != here[key]:
             raise CalibrationError(
                 f"The calibration was made for another {role}, with {key} {made_for[key]}; "
-                f"{device.name} has {here[key]}. Run dotf_calibration on this bench."
+                f"{device.name} has {here[key]}. Run {plan} on this bench."
             )

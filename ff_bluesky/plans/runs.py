@@ -9,24 +9,29 @@ from typing import Any
 import numpy as np
 from bluesky import preprocessors as bpp
 
-from ..devices.slm import NO_CALIBRATION
-from ..errors import CalibrationError
-from ..optics import Calibration
+from ..optics.calibration import BaseCalibration
 from .stubs import Plan, computed, emit
 
 #: Of the streams and keys in a run.
 RUN_FORMAT = 1
+_ORDER = "Plans take the camera first, then the SLM."
+_WRAP = {
+    "camera": 'Wrap any other detector: ff_bluesky.devices.ImageCamera({name}, name="camera").',
+    "slm": "Wrap any movable that takes an actuator vector: ff_bluesky.devices.DeformableMirror("
+    '{name}, name="mirror", grid=..., stroke=(lowest, highest)).',
+}
 
 
 def check_devices(camera: Any, slm: Any = None) -> None:
     """Catch swapped arguments, and a device name that the queue passed on as text."""
     for role, device, member in (("camera", camera, "window"), ("slm", slm, "in_force")):
         if (device is not None or role == "camera") and not hasattr(device, member):
-            kind = "an HDRCamera" if role == "camera" else "an SLM"
-            raise TypeError(
-                f"{role} must be {kind}, not {getattr(device, 'name', device)!r}. "
-                "Plans take the camera first, then the SLM."
-            )
+            kind = "an HDRCamera" if role == "camera" else "an SLM or a DeformableMirror"
+            name = getattr(device, "name", device)
+            ours = hasattr(device, "window") or hasattr(device, "in_force")
+            foreign = not ours and hasattr(device, "read" if role == "camera" else "set")
+            remedy = _WRAP[role].format(name=name) if foreign else _ORDER
+            raise TypeError(f"{role} must be {kind}, not {name!r}. {remedy}")
 
 
 def check_count(name: str, value: Any, least: int = 1) -> None:
@@ -34,13 +39,13 @@ def check_count(name: str, value: Any, least: int = 1) -> None:
         raise ValueError(f"{name} must be a whole number, {least} or more, not {value!r}.")
 
 
-def calibration_of(slm: Any) -> Calibration:
-    if slm.calibration is None:
-        raise CalibrationError(NO_CALIBRATION.format(name=slm.name))
-    return slm.calibration
+def calibration_of(corrector: Any) -> Any:
+    """The calibration in force. Without one, the error says how to get it."""
+    corrector.mapping()
+    return corrector.calibration
 
 
-def emit_calibration(calibration: Calibration, stream: str = "calibration") -> Plan[None]:
+def emit_calibration(calibration: BaseCalibration, stream: str = "calibration") -> Plan[None]:
     yield from emit(stream, computed("calibration", calibration.to_record()))
 
 

@@ -1,0 +1,206 @@
+"""A deformable mirror, made of any Ophyd movable that takes a vector of commands."""
+
+import time
+from typing import Any
+
+import numpy as np
+from ophyd import Component
+from ophyd.status import DeviceStatus, StatusBase
+
+from ..errors import HardwareError
+from ..optics.mirror import Actuators, MirrorCalibration, MirrorMap, gaussian_grid
+from ..optics.mirror.actuators import as_influence, ramp
+from ..optics.pupil import as_amplitudes, rms
+from .corrector import Corrector, Live
+from .foreign import Movable
+from .signals import Soft
+
+_AGREES = 2e-3  # of the stroke: a readback further than this from its command has not followed
+_LAG = 1.0  # seconds that a readback is given to follow
+_MOST_WRITES = 10_000
+
+
+class DeformableMirror(Corrector):
+    """`set` takes a pupil phase map in radians, a vector of raw commands, or 0.0 for the flat.
+
+    A phase map is fitted within the stroke. Readings give what the hardware holds: `command`, and
+    its `phase` once there is a calibration. Nothing is written until the first `set`.
+
+    Parameters
+    ----------
+    movable : any Ophyd device or signal whose `set` takes all the commands at once.
+    grid : the actuators along a side, (rows, columns), or a mask; numbered row by row.
+    coupling : the share of an actuator's stroke that its neighbour on that grid sees.
+    influence : instead of a grid, `(k, m, m)` maps of each actuator's effect, or `(k, 3)`
+        Gaussians: row, column and 1/e radius, in mirror widths from its middle.
+    stroke : the lowest and the highest command, for all actuators or for each.
+    slew : the most that one write may move an actuator. Larger moves take several writes.
+    settle : seconds to wait after each write.
+    dead : the indices, or a mask, of actuators that are never moved.
+    radians_per_unit : the phase that a command of 1 should give. The measured gain is against it.
+    pupil : `(n, n)` amplitudes as the camera sees them, for `mirror_calibration`. A disc if None.
+    readback : a signal that holds the commands in force, if the movable's own reading does not.
+    start : a command that is sent at once. Needed only if the mirror cannot be read.
+    timeout : seconds that a write or a read may take.
+    """
+
+    calibration_plan = "mirror_calibration"
+    likely_faults = (
+        "a stale calibration (the pupil has turned or shifted on the mirror: run "
+        "mirror_calibration); a mirror that does not follow, or that another loop also drives; "
+        "too little stroke (see the saturated actuators); a wrong pupil"
+    )
+
+    command = Component(Live, value=np.zeros(1))
+    saturated = Component(Soft, value=0, kind="hinted", doc="At a limit, or short of its command.")
+    writes = Component(Soft, value=0, doc="That the last move took, for the slew limit.")
+    slew = Component(Soft, value=0.0, kind="config", doc="0 for no limit.")
+
+    def __init__(
+        self,
+        movable: Any,
+        *,
+        name: str,
+        stroke: Any,
+        grid: Any = None,
+        coupling: float = 0.15,
+        influence: np.ndarray | None = None,
+        slew: float | None = None,
+        settle: float = 0.0,
+        dead: Any = (),
+        radians_per_unit: float = 1.0,
+        pupil: np.ndarray | None = None,
+        readback: Any = None,
+        start: np.ndarray | None = None,
+        timeout: float = 10.0,
+        **kwargs: Any,
+    ) -> None:
+        if (grid is None) == (influence is None):
+            raise ValueError("Describe the actuators by either grid or influence.")
+        influence = gaussian_grid(grid, coupling) if influence is None else as_influence(influence)
+        self.actuators = actuators = Actuators.of(influence, stroke, dead)
+        if slew is not None and not np.max(actuators.high - actuators.low) < slew * _MOST_WRITES:
+            raise ValueError(
+                f"slew must be above zero, and cross the stroke in {_MOST_WRITES} writes; not "
+                f"{slew}. It is in the units of the commands. Leave it out for no limit."
+            )
+        if not 0 <= settle < np.inf or not 0 < abs(radians_per_unit) < np.inf:
+            raise ValueError(
+                f"Need settle >= 0 and radians_per_unit other than 0: {settle}, {radians_per_unit}."
+            )
+        self.radians_per_unit, self._settle = float(radians_per_unit), settle
+        self.pupil = None if pupil is None else as_amplitudes(pupil)
+        driver = Movable(movable, len(influence), readback, timeout)
+        super().__init__(driver, (), timeout, name=name, **kwargs)
+        self._asked: np.ndarray | None = None
+        self.slew.put(float(slew or 0))
+        if start is not None:
+            start = self._checked_command(np.ravel(start))
+        elif not driver.readable:
+            raise ValueError(
+                f"No reading of {driver.name} holds {len(influence)} commands (it has "
+                f"{driver.found}). Check grid or influence. Else give the signal that does as "
+                "readback, or the command to begin with as start."
+            )
+        self.command.put(self._call(driver.read, 0.0) if driver.readable else start)
+        self._report(self._held())
+        if start is not None:
+            self.set(start).wait()
+
+    @property
+    def identity(self) -> dict[str, Any]:
+        return super().identity | self.actuators.limits()
+
+    def set(self, pattern: Any) -> StatusBase:
+        pattern = np.asarray(pattern)
+        if pattern.ndim == 1:
+            command = self._checked_command(pattern)
+            return self._in_turn(lambda: self._move(command), DeviceStatus(self))
+        mapping, count = self.mapping(), len(self.actuators.live)
+        phase = self._checked_phase(pattern, f"a vector of {count} commands")
+        return self._in_turn(lambda: self._move(phase, mapping), DeviceStatus(self))
+
+    def refresh(self) -> None:
+        """Read the hardware, unless a move is under way. Timestamps stay those of our last move."""
+        if not (self._job and self._job.is_alive()):
+            held = self._held()
+            if not np.array_equal(held, self.command.get()):
+                self._asked = None
+                self._report(held, self.command.timestamp)
+
+    def _move(self, pattern: np.ndarray, mapping: MirrorMap | None = None) -> None:
+        present = self._held()
+        target = mapping.command(pattern, present) if mapping else pattern
+        target = np.where(self.actuators.live, target, present)
+        slew, whole = self.slew.get(), self.driver.resolution
+        steps = ramp(present, target, max(np.floor(slew), 1) if slew and whole else slew)
+        self.writes.put(len(steps))
+        for step in steps:
+            self._call(lambda step=step: self.driver.write(step), 1.0)  # type: ignore[misc]
+            self._asked = step
+            self.command.put(step)
+            time.sleep(self._settle)
+        deadline = time.monotonic() + _LAG
+        while self._short(held := self._held()).any() and time.monotonic() < deadline:
+            time.sleep(0.01)
+        self._report(held)
+
+    def _held(self) -> np.ndarray:
+        """The commands in force. Beyond the stroke no move could begin within the limits."""
+        actuators, known = self.actuators, self.command.get()
+        held = self._call(self.driver.read, 0.0) if self.driver.readable else known
+        margin = _AGREES * (actuators.high - actuators.low)
+        within = (held >= actuators.low - margin) & (held <= actuators.high + margin)
+        if len(wrong := np.flatnonzero(actuators.live & ~within)):
+            first = wrong[0]
+            raise HardwareError(
+                f"Actuator {first} of {self.name} holds {held[first]:g}, outside its stroke of "
+                f"{actuators.low[first]:g} to {actuators.high[first]:g} ({len(wrong)} do). Check "
+                "stroke and its units, load the mirror's flat, or list the actuator in dead."
+            )
+        allowed = np.clip(np.nan_to_num(held), actuators.low, actuators.high)
+        return np.where(actuators.live | np.isnan(held), allowed, held)
+
+    def _short(self, command: np.ndarray) -> np.ndarray:
+        """Which actuators are not where our last write sent them."""
+        actuators = self.actuators
+        error = np.abs(command - (command if self._asked is None else self._asked))
+        allowed = _AGREES * (actuators.high - actuators.low) + self.driver.resolution
+        return actuators.live & (error > allowed)
+
+    def _report(self, command: np.ndarray, timestamp: float | None = None) -> None:
+        stuck = self.actuators.at_limit(command) | self._short(command)
+        values = {self.command: command, self.saturated: int(stuck.sum())}
+        if self._map is not None:
+            phase = self._map.phase(command)
+            values |= {self.phase: phase, self.rms: rms(phase, self._weight)}
+        for signal, value in values.items():
+            signal.put(value, timestamp=timestamp)
+
+    def _new_map(self, calibration: MirrorCalibration) -> MirrorMap:
+        return MirrorMap(calibration, self.actuators)
+
+    def _reread(self) -> None:
+        self._report(self._held())
+
+    def _misfit(self, calibration: Any) -> str:
+        if not isinstance(calibration, MirrorCalibration):
+            return "it is an SLM's"
+        theirs, ours = calibration.influence, self.actuators.influence
+        if len(theirs) != len(ours):
+            return f"it has {len(theirs)} actuators, and the mirror has {len(ours)}"
+        if theirs.shape != ours.shape or np.abs(theirs - ours).max() > 1e-5 * np.abs(ours).max():
+            return "it has other influence functions"
+        return ""
+
+    def _checked_command(self, command: np.ndarray) -> np.ndarray:
+        low, high, live = self.actuators.low, self.actuators.high, self.actuators.live
+        if command.shape != low.shape or command.dtype.kind not in "iuf":
+            raise ValueError(f"{self.name} takes {len(low)} numbers, not {command.shape}.")
+        if len(wrong := np.flatnonzero(live & ~((low <= command) & (command <= high)))):
+            first = wrong[0]
+            raise ValueError(
+                f"{command[first]:g} is outside the stroke of actuator {first} of {self.name}, "
+                f"{low[first]:g} to {high[first]:g}. Nothing was moved."
+            )
+        return command.astype(float)
