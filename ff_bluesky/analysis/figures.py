@@ -83,7 +83,6 @@ def rings(loops: Loops) -> Figure:
                 perfect = float(data["ring_perfect"].sel(rings=ring))
         ax.axhline(perfect, color=INK, linewidth=0.8, linestyle="--", label="perfect")
         dress(ax, f"Airy rings {ring}", "iteration", _OF_PERFECT if ring == names[0] else "")
-        ax.ticklabel_format(axis="y", style="plain", useOffset=False)
         ax.yaxis.set_major_formatter("{x:.1e}")
     legend(figure.axes[0])
     return figure
@@ -97,10 +96,12 @@ def wavefronts(loops: Loops) -> Figure:
         nolls = data["noll"].values
         bars.bar(nolls, data["zernike"], color=_colour(number), width=0.7)
         bars.axhline(0, color=MUTED, linewidth=0.6)
-        dress(bars, f"Zernike terms{name and ' of '}{name}", "Noll index", "rad rms")
-        labels = [f"{ZERNIKE_NAMES.get(n, '')}  {n}" for n in nolls]
-        bars.set_xticks(nolls, labels, rotation=90)
-        bars.margins(x=0.01)
+        dress(bars, f"{name}{name and ' - '}Zernike terms", "Noll index", "rad rms")
+        for noll, value in zip(nolls, data["zernike"].values, strict=True):
+            side = {"va": "top" if value > 0 else "bottom", "ha": "center", "rotation": 90}
+            bars.text(noll, 0, f" {ZERNIKE_NAMES.get(noll, '')} ", color=MUTED, size=8, **side)
+        reach = 1.1 * max(float(abs(data["zernike"]).max()), 1e-3)
+        bars.set(xticks=nolls, ylim=(-reach, reach), xmargin=0.01)
         bars.xaxis.grid(False)
     return figure
 

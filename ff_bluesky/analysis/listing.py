@@ -47,7 +47,9 @@ def table_of(stored: Iterable[StoredRun]) -> pandas.DataFrame:
 
 
 def _row(run: StoredRun) -> list[Any]:
-    start, stop, loops = run.start, run.stop or {}, measured_loops(run)
+    start, stop = run.start, run.stop or {}
+    # The stop document's counts spare most of the requests to the catalog.
+    counts = stop.get("num_events") or {stream: run.length(stream) for stream in run.streams}
     return [
         start.get("scan_id", ""),
         run.uid,
@@ -55,8 +57,15 @@ def _row(run: StoredRun) -> list[Any]:
         start.get("plan_name", ""),
         run.outcome,
         stop.get("time", np.nan) - start["time"],
-        run.length("primary"),
-        loops[0].strehls()[0] if loops else np.nan,
-        loops[-1].strehls()[1] if loops else np.nan,
+        counts.get("primary", 0),
+        *_strehls(run, counts),
         stop.get("reason") or "",
     ]
+
+
+def _strehls(run: StoredRun, counts: dict[str, int]) -> tuple[float, float]:
+    """Before the first loop and after the last."""
+    if counts.get("final") and "strehl_left" in (final := run.scalars("final")):
+        return final["strehl_before"].iloc[0], final["strehl_left"].iloc[-1]
+    loops = measured_loops(run) if any(name.endswith("setup") for name in counts) else []
+    return (loops[0].strehls()[0], loops[-1].strehls()[1]) if loops else (np.nan, np.nan)

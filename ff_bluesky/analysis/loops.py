@@ -29,7 +29,8 @@ def as_stored(run: Run, catalog: Location | None) -> StoredRun:
 def title(start: dict[str, Any]) -> str:
     """A run's name in messages and pictures, with the `label` in its metadata."""
     scan = f"Scan {start['scan_id']}" if "scan_id" in start else f"Run {start['uid'][:8]}"
-    return f"{scan}: {start['plan_name']}" if "plan_name" in start else scan
+    words = ", ".join(str(start[key]) for key in ("plan_name", "label") if key in start)
+    return f"{scan}: {words}" if words else scan
 
 
 def file_stem(run: StoredRun) -> str:

@@ -11,7 +11,7 @@ from ..optics import Noise
 from ..optics.control import Controller, Frame
 from ..optics.methods import make_controller
 from ..optics.pupil import rms
-from .loops import Run, StoredLoop, as_stored, loops_in, no_loop, title
+from .loops import Run, StoredLoop, as_stored, measured_loops, no_loop, title
 
 #: Radians rms. One machine repeats itself exactly; another's arithmetic rounds differently.
 TOLERANCE = 1e-3
@@ -40,7 +40,7 @@ def replay(
     """
     stored = as_stored(run, catalog)
     callbacks = [callbacks] if callable(callbacks) else callbacks
-    loops = [loop for loop in loops_in(stored) if len(loop.iterations)]
+    loops = measured_loops(stored)
     changed = bool(settings) or any(method not in (None, x.details["method"]) for x in loops)
     usable = [loop for loop in loops if loop.details["image_every"] == 1]
     if changed or not callbacks:  # any run can feed a callback as it stands

@@ -45,8 +45,11 @@ def amplitudes_from_psf(
     amplitudes = as_amplitudes(guess)
     support = amplitudes > 0.02
     transform = Transform(len(guess), q, len(image))
-    modulus = np.sqrt(np.maximum(point_samples(image, pixel_width), 0))
-    modulus *= np.linalg.norm(transform.forward(amplitudes)) / np.linalg.norm(modulus)
+    light, expected = point_samples(image, pixel_width), np.abs(transform.forward(amplitudes)) ** 2
+    light = light * (expected.sum() / light.sum())
+    # Stray light would come out as grain. It is the excess between the outermost speckles.
+    outermost = radii(len(image), 1) > 0.47 * len(image)
+    modulus = np.sqrt(np.maximum(light - np.percentile((light - expected)[outermost], 30), 0))
     for _ in range(iterations):
         focal = transform.forward(amplitudes)
         misfit = modulus * np.exp(1j * np.angle(focal)) - focal

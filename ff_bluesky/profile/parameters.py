@@ -6,7 +6,7 @@ by the parameter's name, for the package's plans and a site's alike.
 
 import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal, get_origin
 
 from bluesky_queueserver import parameter_annotation_decorator
 
@@ -15,44 +15,35 @@ def _device(kind: str, pattern: str) -> dict[str, Any]:
     return {"annotation": kind, "devices": {kind: [pattern]}}
 
 
-_FRACTION = {"min": 0.001, "max": 1}
-_RUN = {"annotation": "str | int"}
+def _from(least: float, most: float = 1_000_000) -> dict[str, Any]:
+    return {"min": least, "max": most}
+
 
 PARAMETERS: dict[str, dict[str, Any]] = {
     "camera": _device("Camera", "__DETECTOR__:.*"),
     "slm": _device("Corrector", "__MOTOR__:^(?!shutter$)"),
     "shutter": _device("Shutter", "__MOTOR__:^(?!slm$)"),
-    "closed": {"annotation": "int | float | str"},
-    "opened": {"annotation": "int | float | str"},
-    "calibration": _RUN,
-    "run": _RUN,
-    "iterations": {"min": 1, "max": 1_000_000},
-    "frames": {"min": 2, "max": 100_000},
-    "image_every": {"min": 1},
-    "detectors": {"annotation": "list[__READABLE__]"},
-    "motor": {"annotation": "__MOVABLE__"},
-    "num": {"min": 1},
-    "every": {"min": 1},
-    "below": _FRACTION,
-    "plateau": {"min": 2},
-    "repeats": {"min": 1},
-    "modes": {"annotation": "int", "min": 2, "max": 1000},
-    "gain": _FRACTION,
-    "gains": _FRACTION,
-    "leak": _FRACTION,
-    "target_strehl": _FRACTION,
-    "tolerance": _FRACTION,
-    "bandwidth": {"min": 0, "max": 0.999},
-    "duration": {"min": 0.001},
+    "motor": _device("Motor", "__MOTOR__:?.*:depth=2"),
+    "detectors": _device("Detector", "__READABLE__:?.*:depth=2") | {"annotation": "list[Detector]"},
+    "method": {"annotation": "typing.Literal['fit', 'ffgs', 'ff']"},
     "target": {"annotation": "str | dict[str, float] | list[list[float]]"},
-    "probe": {"min": 0.001, "max": 3},
-    "memory": {"min": 2},
-    "drift": {"min": 0, "max": 1},
-    "inner": {"min": 0},
-    "outer": {"min": 0},
     "mask": {"annotation": "str | list[list[float]]"},
-    "contrast": {"min": 0, "max": 1},
-    "min_strehl": _FRACTION,
+    "modes": {"annotation": "int", "min": 2, "max": 1000},
+    **{name: {"annotation": "int | float | str"} for name in ("closed", "opened")},
+    **{name: {"annotation": "str | int"} for name in ("calibration", "run")},
+    **dict.fromkeys(["iterations", "image_every", "repeats", "pairs", "num", "every"], _from(1)),
+    **dict.fromkeys(["frames", "plateau", "memory"], _from(2)),
+    **dict.fromkeys(["gain", "gains", "leak", "target_strehl"], _from(0.001, 1)),
+    **dict.fromkeys(["tolerance", "below", "min_strehl"], _from(1e-6, 0.999)),
+    **dict.fromkeys(["inner", "outer"], _from(1, 1000)),
+    **dict.fromkeys(["pupil_size", "field"], _from(16, 2048)),
+    "patterns": _from(8, 1000),
+    "bandwidth": _from(0, 0.999),
+    "contrast": _from(1e-15, 0.999),
+    "drift": _from(0, 1),
+    "duration": _from(0.001, 60),
+    "poke_size": _from(0.01, 0.4),
+    "probe": _from(0.001, 3),
 }
 
 
@@ -62,10 +53,9 @@ def for_queue(plan: Callable[..., Any]) -> Callable[..., Any]:
         return plan
     entries = {}
     for name, parameter in inspect.signature(plan).parameters.items():
-        entries[name] = entry = dict(PARAMETERS.get(name, {}))
+        if name not in PARAMETERS or get_origin(parameter.annotation) is Literal:
+            continue
+        entries[name] = entry = dict(PARAMETERS[name])
         if "annotation" in entry and parameter.default is None:
             entry["annotation"] = f"typing.Optional[{entry['annotation']}]"
-        # Text stays text, even where it happens to be the name of a device or a plan.
-        if name in ("md", "catalog", "calibration", "run", "target", "mask", "closed", "opened"):
-            entry |= {"convert_device_names": False, "convert_plan_names": False}
     return parameter_annotation_decorator({"parameters": entries})(plan)

@@ -3,26 +3,24 @@
 import atexit
 import os
 import sys
-import time
-from collections.abc import Iterator
 from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
 import bluesky.plans
 from bluesky import RunEngine
-from bluesky.callbacks.best_effort import BestEffortCallback
 
 from .. import plans
 from ..analysis.broadcast import Publisher
-from ..bench import Bench, load_bench
-from ..catalog import StoredRun, find_runs, open_catalog, record
+from ..bench import load_bench
+from ..catalog import find_runs, open_catalog, record
 from ..catalog.location import Place, resolve
-from ..catalog.loops import stored_calibration
 from ..errors import BenchError, RecordingError
+from .restoring import restore_calibration
 from .site_plans import load_site_plans
+from .table import Table
 
-_PAGE = 25
+_RECENT = 25
 
 
 def start(site: str | os.PathLike[str]) -> dict[str, Any]:
@@ -74,9 +72,7 @@ def _connect(site: Path) -> tuple[dict[str, Any], list[tuple[str, str]]]:
         bench = opened.enter_context(load_bench(path))
         RE.md.update(bench=bench.name, simulated=bench.twin is not None)
         RE.md["scan_id"] = _last_scan_id(place, RE.md)
-        bec = BestEffortCallback()
-        bec.disable_plots()
-        RE.subscribe(bec)
+        RE.subscribe(bec := Table())
         kind = "SIMULATED" if bench.twin else "REAL HARDWARE"
         banner = [("Bench", f"{bench.name}, {kind} ({path})"), ("Catalog", str(place))]
         if port := _setting("PUBLISH"):
@@ -87,7 +83,7 @@ def _connect(site: Path) -> tuple[dict[str, Any], list[tuple[str, str]]]:
             RE.subscribe(publisher)
             banner.append(("Documents", f"{publisher.address}, for `ff-bluesky watch`"))
         try:
-            db, calibration = open_catalog(place), _restore_calibration(RE, bench, place)
+            db, calibration = open_catalog(place), restore_calibration(RE, bench, place)
         except ConnectionError:
             db, calibration = None, "not restored, and `db` is None, as the catalog is away"
         atexit.register(opened.pop_all().close)
@@ -119,40 +115,5 @@ def _last_scan_id(place: Place, md: dict[str, Any]) -> int:
     """Asked before each run, so that sessions and a queue on one catalog count together."""
     known = [md.get("scan_id")]
     with suppress(OSError, ValueError):  # the recorder reports a catalog that is away
-        known += [run.start.get("scan_id") for run in find_runs(place, limit=_PAGE)]
+        known += [run.start.get("scan_id") for run in find_runs(place, limit=_RECENT)]
     return max((number for number in known if isinstance(number, int)), default=0)
-
-
-def _successes(place: Place, bench: str) -> Iterator[StoredRun]:
-    """Newest first, a page at a time."""
-    until = None
-    while page := find_runs(
-        place, outcome="success", match={"bench": bench}, until=until, limit=_PAGE
-    ):
-        yield from page
-        until = page[-1].start["time"] - 1e-4
-
-
-def _restore_calibration(RE: RunEngine, bench: Bench, place: Place) -> str:
-    """Put the one in force that this bench last measured or used with success. Nothing moves."""
-    for run in _successes(place, bench.name):
-        if not (run.length("calibration") and "pupil_to_slm" in run.data_keys("calibration")):
-            continue
-        scan = f"scan {run.start.get('scan_id', run.uid[:8])}"
-        try:
-            calibration = stored_calibration(run)
-            RE(plans.use_calibration(bench.camera, bench.slm, calibration))
-        except (BenchError, ValueError) as error:
-            return f"none: that of {scan} was not restored. {error}"
-        if not calibration.time:
-            return f"restored from {scan}, which used it {age(run.start['time'])} ago"
-        return f"restored from {scan}, measured {age(calibration.time)} ago"
-    return "none yet"
-
-
-def age(moment: float) -> str:
-    seconds = max(time.time() - moment, 0)
-    for unit, length in (("days", 86400), ("hours", 3600), ("minutes", 60)):
-        if seconds >= 2 * length:
-            return f"{seconds / length:.0f} {unit}"
-    return f"{seconds:.0f} s"

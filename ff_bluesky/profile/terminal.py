@@ -1,5 +1,6 @@
 """What only a person at an IPython prompt needs."""
 
+import logging
 import sys
 import textwrap
 from collections.abc import Mapping
@@ -14,6 +15,7 @@ from .. import analysis
 from ..errors import BenchError, RecordingError
 
 _AFTERWARDS = ("runs", "replay", "report", "export", "analyse", "summary_figure")
+_EXPLAINED = (BenchError, RecordingError, RunEngineInterrupted)
 
 
 def equip(shell: Any, names: dict[str, Any], plans: Mapping[str, Any]) -> list[tuple[str, str]]:
@@ -22,7 +24,8 @@ def equip(shell: Any, names: dict[str, Any], plans: Mapping[str, Any]) -> list[t
     RE.waiting_hook = ProgressBarManager()
     RE.subscribe(live)
     shell.register_magics(BlueskyMagics)
-    shell.set_custom_exc((BenchError, RecordingError, RunEngineInterrupted), _briefly)
+    shell.set_custom_exc(_EXPLAINED, _briefly)
+    logging.getLogger("bluesky").addFilter(_is_news)
     names.update({name: getattr(analysis, name) for name in _AFTERWARDS})
     names.update(live=live, np=np, bps=plan_stubs)
     view = "opens with the first image" if live.enabled else "off, as there is no display"
@@ -32,6 +35,11 @@ def equip(shell: Any, names: dict[str, Any], plans: Mapping[str, Any]) -> list[t
         ("Type first", "RE(align(camera, slm))"),
         ("Then", "report() writes a page about it; `align?` explains; Ctrl-C twice pauses"),
     ]
+
+
+def _is_news(record: logging.LogRecord) -> bool:
+    """The RunEngine logs a plan's exception before it raises it, so each would show twice."""
+    return not (record.exc_info and record.getMessage() == "Run aborted")
 
 
 def _briefly(shell: Any, kind: type, error: BaseException, *_: Any, **__: Any) -> list[str]:

@@ -1,0 +1,63 @@
+"""Picking up where the last session on this bench left off."""
+
+import time
+from collections.abc import Iterator
+
+from bluesky import RunEngine
+
+from ..bench import Bench
+from ..catalog import Location, StoredRun, find_runs
+from ..catalog.loops import stored_calibration
+from ..errors import BenchError
+from ..plans import use_calibration
+
+_PAGE = 25
+
+
+def restore_calibration(RE: RunEngine, bench: Bench, catalog: Location) -> str:
+    """Put in force the calibration that this bench last measured or used with success.
+
+    Nothing moves. Returns what was done, for the banner.
+    """
+    last_check = None
+    for run in _finished(catalog, bench.name):
+        streams = (run.stop or {}).get("num_events", {})
+        if last_check is None and streams.get("verdict"):
+            last_check = run
+        if run.outcome != "success" or not streams.get("calibration"):
+            continue
+        if "pupil_to_slm" not in run.data_keys("calibration"):  # someone else's stream
+            continue
+        try:
+            calibration = stored_calibration(run)
+            RE(use_calibration(bench.camera, bench.slm, calibration))
+        except (BenchError, ValueError) as error:
+            return f"none: that of {_name(run)} was not restored. {error}"
+        verb = "measured" if calibration.time else "last used"
+        said = (
+            f"restored from {_name(run)}, {verb} {age(calibration.time or run.start['time'])} ago"
+        )
+        if last_check and not last_check.array("verdict", "holds"):
+            said += f", but {_name(last_check)} found it STALE"
+        return said
+    return "none yet"
+
+
+def age(moment: float) -> str:
+    seconds = max(time.time() - moment, 0)
+    for unit, length in (("days", 86400), ("hours", 3600), ("minutes", 60)):
+        if seconds >= 2 * length:
+            return f"{seconds / length:.0f} {unit}"
+    return f"{seconds:.0f} s"
+
+
+def _name(run: StoredRun) -> str:
+    return f"scan {run.start.get('scan_id', run.uid[:8])}"
+
+
+def _finished(catalog: Location, bench: str) -> Iterator[StoredRun]:
+    """Newest first, a page at a time."""
+    until = None
+    while page := find_runs(catalog, match={"bench": bench}, until=until, limit=_PAGE):
+        yield from (run for run in page if run.stop)
+        until = page[-1].start["time"] - 1e-4
