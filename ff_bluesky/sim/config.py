@@ -38,7 +38,7 @@ class TwinConfig:
     flux_noise: float = 0.0
 
     #: "pupil" off gives a clean disc instead of this outline and its dust.
-    aperture: Literal["iris", "disc", "obscured", "clipped"] = "iris"
+    aperture: Literal["iris", "disc", "obscured", "clipped", "segmented"] = "iris"
     #: Rms of the amplitude's fine structure. Zero also removes the larger specks.
     dust: float = 0.06
     #: Samples across the pupil in `Twin.calibration`. "sampling" simulates twice as many.

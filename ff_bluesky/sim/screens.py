@@ -27,7 +27,29 @@ def outline(aperture: str, size: int) -> np.ndarray:
             return disc(size, obscuration=0.3) * vanes
         case "clipped":
             return disc(size) * inside(0.37 + 0.9 * y - 0.3 * x) * (1 - 0.4 * x)
-    raise ValueError(f"aperture must be iris, disc, obscured or clipped, not {aperture!r}.")
+        case "segmented":
+            # The gaps are far narrower than a sample, and the secondary hides the middle.
+            spokes = [np.abs(x * np.sin(a) - y * np.cos(a)) for a in np.pi / 3 * np.arange(3)]
+            spiders = 1 - 0.0025 * size * np.clip(1 - np.min(spokes, axis=0) * size, 0, 1)
+            return segments(size)[1] * inside(np.hypot(y, x) - 0.12) * np.maximum(spiders, 0)
+    raise ValueError(
+        f"aperture must be iris, disc, obscured, clipped or segmented, not {aperture!r}."
+    )
+
+
+def segments(size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Three rings of hexagons around a 37th: which is nearest, and how much of a sample they fill."""
+    y, x = coordinates(size)
+    width = 1 / np.hypot(7, 3**-0.5)  # flat to flat, so that the furthest corners touch the circle
+    steps = [(a, b) for a in range(-3, 4) for b in range(-3, 4) if abs(a + b) <= 3]
+    normals = np.pi / 3 * np.arange(3)
+    depths = []
+    for a, b in steps:
+        down, right = y - width * b * 3**0.5 / 2, x - width * (a + b / 2)
+        away = [np.abs(right * np.cos(angle) + down * np.sin(angle)) for angle in normals]
+        depths.append(width / 2 - np.max(away, axis=0))
+    filled = np.clip(0.5 + np.array(depths) * size, 0, 1).sum(axis=0)
+    return np.argmax(depths, axis=0), np.minimum(filled, 1)
 
 
 def dirt(roughness: float, size: int, rng: np.random.Generator) -> np.ndarray:

@@ -48,9 +48,13 @@ class Twin:
         self._transforms = {
             float(c): Transform(self.size, config.q * c, 2 * self._reach + 1) for c in colours
         }
-        self.camera, self.slm = TwinCamera(self), TwinSLM(self)
-        self.slm.write(np.zeros(config.slm_shape, np.uint8))
+        self.camera = TwinCamera(self)
+        self._add_corrector()
         self.clock = 0.0
+
+    def _add_corrector(self) -> None:
+        self.slm = TwinSLM(self)
+        self.slm.write(np.zeros(self.config.slm_shape, np.uint8))
 
     def has(self, error: str) -> bool:
         return error in self.config.errors
@@ -125,17 +129,21 @@ class Twin:
         power = np.sum(np.abs(transform.forward(phase)) ** 2) * transform.inverse_scale
         return Truth(float(np.sqrt(power / inside.sum())), float(strehl), phase)
 
+    def known_pupil(self) -> np.ndarray:
+        """The outline without its dust, on the grid of a calibration."""
+        size, step = self.config.pupil_size, self.size // self.config.pupil_size
+        return self.outline.reshape(size, step, size, step).mean(axis=(1, 3))
+
     def calibration(self, exact: bool = False) -> Calibration:
         """What a careful user would know: no dust, and off by the alignment error unless exact."""
         config = self.config
-        size, step = config.pupil_size, self.size // config.pupil_size
         phase, transmission = self.slm.response()
         return Calibration(
             q=config.q,
             psf_centre=config.psf_centre,
             field=config.field,
-            pupil=self.outline.reshape(size, step, size, step).mean(axis=(1, 3)),
-            pupil_to_slm=self.slm.geometry(size, exact),
+            pupil=self.known_pupil(),
+            pupil_to_slm=self.slm.geometry(config.pupil_size, exact),
             phase=phase,
             transmission=transmission,
         )
