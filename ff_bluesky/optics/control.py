@@ -64,6 +64,8 @@ class Controller:
         self.trouble = ""
         #: Set when more iterations would gain nothing and the settings ask to stop then.
         self.finished = False
+        #: Whether the controller finds out by itself if the image follows the corrector.
+        self.checks_response = False
         #: Added, unseen, to the correction that a successful loop leaves.
         self.offset: np.ndarray | None = None
 
@@ -85,6 +87,10 @@ class Controller:
     def merit(self, frame: Frame, strehl: float) -> float:
         """How good a frame is, on a scale like Strehl's: higher is better, and 0.01 is a little."""
         return strehl
+
+    def decline(self, before: np.ndarray, after: np.ndarray) -> str:
+        """In words, how the second of two images has less merit."""
+        return f"the Strehl ratio went from {self.meter(before):.2f} to {self.meter(after):.2f}"
 
 
 class Integrator(Controller):

@@ -64,7 +64,7 @@ class DarkHole(FitController):
         if setup.iterations < _OPENING:
             raise ValueError(f"A dark hole needs {_OPENING} iterations or more.")
         super().__init__(setup, bandwidth=bandwidth, **options)
-        self.scalars = {"contrast": "", "coherent_contrast": "", **self.scalars}
+        self.scalars = {"contrast": "", **self.scalars}
         del self.scalars["residual_rms"]
         field, q = setup.field, setup.q
         self.mask = (
@@ -75,7 +75,8 @@ class DarkHole(FitController):
                 f"The dark hole must cover some pixels of the {field} x {field} image; this one "
                 f"covers {self.mask.sum()} of {self.mask.shape}."
             )
-        radii = np.hypot(*(np.nonzero(self.mask) - np.array([[field // 2]]))) / q
+        offsets = (np.array(np.nonzero(self.mask)) - field // 2) / q
+        radii = np.hypot(*offsets)
         if radii.min() < 1:
             raise ValueError(
                 "The mask covers the PSF's core. It must be true where it is to be dark."
@@ -83,6 +84,11 @@ class DarkHole(FitController):
         self._radii = float(radii.min()), float(radii.max())
         self._goal, self._min_strehl, self._bandwidth = contrast, min_strehl, bandwidth
         self._modes = self._reachable(int(2 * _MARGIN * self._radii[1]))
+        if np.abs(offsets).max() > self._modes / 2 + 0.5:
+            raise ValueError(
+                f"The dark hole reaches {np.abs(offsets).max():.1f} lambda/D, but the corrector "
+                f"can move light only out to {self._modes / 2:g}. Choose a smaller region."
+            )
         #: What is added to the flattening correction, and the price that was put on the light.
         self._shape = np.zeros_like(setup.start)
         self._price = 1e3
@@ -94,17 +100,17 @@ class DarkHole(FitController):
         return Step(step.estimate, {name: scalars[name] for name in self.scalars})
 
     def figures(self, frame: Frame) -> dict[str, float]:
-        coherent = frame.image - self.fit.background if self.fit.frames else frame.image
-        return {
-            "contrast": self._contrast(frame.image),
-            "coherent_contrast": self._contrast(coherent),
-        }
+        return {"contrast": self._contrast(frame.image)}
 
     def merit(self, frame: Frame, strehl: float) -> float:
-        """A tenth for each factor of ten in contrast, down to what the noise can show."""
+        """A tenth for each factor of ten in contrast, down to the goal or to the noise."""
         top = max(float(frame.image.max()), frame.noise.floor, 1e-30)
         least = max(frame.noise.floor / top / np.sqrt(self.mask.sum()), 1e-12)
-        return -0.1 * float(np.log10(max(self._contrast(frame.image), 0) + 10 * least))
+        contrast = max(self._contrast(frame.image), 1.5 * self._goal)
+        return -0.1 * float(np.log10(contrast + 10 * least))
+
+    def decline(self, before: np.ndarray, after: np.ndarray) -> str:
+        return f"the contrast went from {self._contrast(before):.1e} to {self._contrast(after):.1e}"
 
     def _contrast(self, image: np.ndarray) -> float:
         top = peak(image)[0]
@@ -118,11 +124,8 @@ class DarkHole(FitController):
             step, self._predicted, strehl = self._dig(flat + self._shape)
             self._shape = self._shape + step
             # The light left falls about as the price to the power 1.5.
-            change = np.clip((self._predicted / self._goal) ** (2 / 3), 0.3, 10)
-            if strehl < self._min_strehl:
-                change = 0.5
-            elif strehl < 1.1 * self._min_strehl:
-                change = min(change, 1)
+            wanted = (self._predicted / self._goal) ** (2 / 3)
+            change = np.clip(min(wanted, (strehl / self._min_strehl) ** 8), 0.3, 10)
             if 0.8 < change < 1.25:
                 break
             self._price = min(self._price * float(change), 1e8)
@@ -138,7 +141,7 @@ class DarkHole(FitController):
         modulation = self._error(pattern)
         modulation /= np.float32(np.average(np.abs(modulation), weights=model.pupil))
 
-        # The image to fit is dark in the hole and has a perfect peak.
+        # The image to fit is dark in the hole. Its peak is out of reach, so it always pulls.
         root = np.zeros((side, side), np.float32)
         weight = hole * np.float32(np.sqrt(self._price / hole.sum()))
         root[axis], weight[axis] = 2, 1
@@ -153,7 +156,9 @@ class DarkHole(FitController):
         scale.pupil[0] = 1
         found = unknowns.like(minimise(objective, unknowns.vector, scale.vector, _EVALUATIONS)[0])
         image = model.images(found, [modulation])[0]
-        return model.maps(found)[0], float(image[hole].mean() / image[axis]), float(image[axis])
+        perfect = model.images(unknowns, [np.ones_like(modulation)])[0][axis]
+        contrast, strehl = image[hole].mean() / image[axis], image[axis] / perfect
+        return model.maps(found)[0], float(contrast), float(strehl)
 
     def _is_probe_due(self) -> bool:
         return self._count < _OPENING or self._count % 2 == 0

@@ -83,7 +83,7 @@ class Supervisor:
         recent = list(self._merits)[-_PATIENCE:]
         stuck = self._poor >= _PATIENCE and np.mean(recent[-2:]) < np.mean(recent[:-2]) + 0.03
         collapsed = self._poor > 1 and look.merit < self.best.merit - 0.5
-        return _decline(self.best, look) if stuck or collapsed else ""
+        return self._controller.decline(self.best.image, look.image) if stuck or collapsed else ""
 
     def is_as_good_as_the_best(self, final: Look) -> bool:
         first, best, tolerance = self.first or final, self.best or final, self.tolerance()
@@ -93,9 +93,13 @@ class Supervisor:
         """The evidence that a loop which ran to its end has failed, if there is any."""
         first, tolerance = self.first or final, self.tolerance()
         if final.merit < first.merit - max(3 * tolerance, 0.02):
-            return _decline(first, final)
+            return self._controller.decline(first.image, final.image)
         moved = rms(final.applied - first.applied, self._controller.weight)
-        if moved > 0.4 and final.merit < first.merit + tolerance:
+        if (
+            not self._controller.checks_response
+            and moved > 0.4
+            and final.merit < first.merit + tolerance
+        ):
             return f"changing the pattern by {moved:.1f} rad rms gained nothing"
         return ""
 
@@ -114,21 +118,18 @@ class Supervisor:
         if look.strehl < last.strehl - 0.05:
             step = rms(look.applied - last.applied, self._controller.weight)
             if _angle(look.strehl) - _angle(last.strehl) > 1.5 * step + 0.1:
-                return f"{_decline(last, look)}, more than the step explains"
+                fall = f"the Strehl ratio went from {last.strehl:.2f} to {look.strehl:.2f}"
+                return f"{fall}, more than the step explains"
         return ""
 
     def _ignores_corrector(self, first: Look, look: Look) -> bool:
         """Whether the image is the same as the first, although the pattern is not."""
-        if abs(look.strehl - first.strehl) > 0.03:
+        if self._controller.checks_response or abs(look.strehl - first.strehl) > 0.03:
             return False
         moved = rms(look.applied - first.applied, self._controller.weight)
         before, now = first.image / first.flux, look.image / look.flux
         changed = np.linalg.norm(now - before) / np.linalg.norm(before)
         return bool(moved > 0.3 and changed < min(0.3 * moved**2, 0.1))
-
-
-def _decline(before: Look, after: Look) -> str:
-    return f"the Strehl ratio went from {before.strehl:.2f} to {after.strehl:.2f}"
 
 
 def _angle(strehl: float) -> float:

@@ -8,13 +8,13 @@ from ..control import Controller, Frame, Setup, Step
 from ..estimator import check_choice, checked
 from ..imaging import psf
 from ..modes import zernike
-from ..pupil import rms, without_plane, wrap
+from ..pupil import rms, unwrap, without_plane, wrap
 from ..strehl import StrehlMeter
 from .estimator import MultiFrameFit
 from .model import cosines, phasor
 from .patterns import is_smooth, random_screen, without_vortices
 
-_BELIEVED = 0.2  # of the field unexplained, at most, for the fit to be acted on
+_BELIEVED = 0.25  # of the field unexplained, at most, for the fit to be acted on
 _PATIENCE = 3  # fits in a row that cannot be believed
 _OPENING = 5  # images before the correction is first shown by itself
 _PERIOD = 3  # after that, one image in this many is
@@ -48,10 +48,11 @@ class FitController(Controller):
             raise ValueError(f"The fit needs 2 iterations or more, not {setup.iterations}.")
         super().__init__(setup)
         self.scalars |= {"uncertainty": "rad", "misfit": "", "unexplained": ""}
+        self.checks_response = True
         self.fit = MultiFrameFit(setup.pupil, setup.q, setup.field, **options)
         size = len(setup.pupil)
         self._flat = target is None
-        self._target = checked("target", np.zeros((size, size)) if self._flat else target, size)
+        self._target = checked("target", np.zeros((size, size)) if target is None else target, size)
         self._probe, self._tolerance, self._tilt = probe, tolerance, tilt
         self._imaged = cosines(size, min(size, int(setup.field / setup.q)))
         # The fit's prior expects a small, smooth wavefront, so it is asked for what the start
@@ -59,7 +60,8 @@ class FitController(Controller):
         self._reference = without_vortices(setup.start)
         self._correction = setup.start
         self._first_meter = self.meter
-        self._wanted = np.sqrt(np.maximum(self._image_of(phasor(self._target)), 0))
+        wanted = psf(self.fit.pupil * phasor(self._target), setup.q, setup.field, 1.0)
+        self._wanted = np.sqrt(np.maximum(wanted, 0))
         self._count = self._doubts = 0
         self._believed = False
 
@@ -75,14 +77,17 @@ class FitController(Controller):
         self._believed = self._count > 1 and fit.unexplained < _BELIEVED
         self._doubts = 0 if self._believed or self._count == 1 else self._doubts + 1
         if self._believed:
-            self.meter = StrehlMeter(fit.amplitudes, self.setup.q, self.setup.field)
+            self.meter = self._true_meter()
             self._correction = self._improved()
         elif self._doubts >= _PATIENCE or (self._doubts and self._count == self.setup.iterations):
             self.trouble = f"no wavefront explains the images ({fit.unexplained:.0%} is left over)"
         self.probing = not self._believed or self._is_probe_due()
         self.pattern = self._correction + self._next_probe() if self.probing else self._correction
         scalars = {name: getattr(fit, name) for name in ("uncertainty", "misfit", "unexplained")}
-        return Step(estimate, {"residual_rms": self._residual(frame.applied), **scalars})
+        residual = self._residual(frame.applied)
+        if self._count == 1 and self._flat:  # one image hides the even part, but not its cost
+            residual = max(residual, np.sqrt(-np.log(np.clip(self.meter(frame.image), 1e-3, 1))))
+        return Step(estimate, {"residual_rms": residual, **scalars})
 
     def settled(self) -> np.ndarray:
         return self._correction
@@ -102,7 +107,14 @@ class FitController(Controller):
         clear = (self._wanted**2 > 1e-3 * self._wanted.max() ** 2) & (light > 0)
         overlap = float(np.vdot(np.sqrt(light[clear]), self._wanted[clear])) ** 2
         flux = self._first_meter.flux(frame.image) * float(np.sum(self._wanted[clear] ** 2))
-        return overlap / flux if flux > 0 else 0.0
+        # An image cannot tell the target from its mirrored negative, which the start may hold.
+        benefit = 1.0 if self._count else 0.9
+        return benefit * overlap / flux if flux > 0 else 0.0
+
+    def _true_meter(self) -> StrehlMeter:
+        """For the fitted pupil if the calibration's is clearly wrong, as when a beam is clipped."""
+        fitted = StrehlMeter(self.fit.amplitudes, self.setup.q, self.setup.field)
+        return fitted if abs(self._first_meter(fitted.perfect) - 1) > 0.015 else self._first_meter
 
     def _aberration(self) -> np.ndarray:
         """What the corrector has to cancel."""
@@ -155,8 +167,5 @@ class FitController(Controller):
         rounding = (self.setup.displayed(applied) * phasor(-applied)).imag
         error = self._aberration() + applied - self._target
         if not is_smooth(error):
-            error = wrap(error)
+            error = unwrap(wrap(error), self.weight)
         return rms(self._in_field(error + rounding), self.amplitudes() ** 2)
-
-    def _image_of(self, modulation: np.ndarray) -> np.ndarray:
-        return psf(self.fit.pupil * modulation, self.setup.q, self.setup.field, 1.0)

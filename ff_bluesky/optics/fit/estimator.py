@@ -7,7 +7,7 @@ import numpy as np
 from ..calibration import check_sampling
 from ..estimator import checked
 from ..imaging import Noise, corners
-from ..pupil import as_amplitudes, coordinates, without_plane
+from ..pupil import as_amplitudes, coordinates, rms, without_plane
 from .capture import capture
 from .evidence import Sample, information, residuals, tempered
 from .lbfgs import minimise
@@ -87,6 +87,9 @@ class MultiFrameFit:
         self._add(Sample.of(image, modulation, noise, self._model))
         self._fit()
         total = without_plane(self.aberration + applied, self.pupil**2, tilt=False)
+        if self.frames == 1:  # the even part may as well have the other sign
+            even = rms(total + total[::-1, ::-1], self.pupil**2) / np.sqrt(2)
+            self.uncertainty = float(np.hypot(self.uncertainty, even))
         return total * (self.pupil > 0)
 
     @property
@@ -106,44 +109,57 @@ class MultiFrameFit:
         """The pupil's amplitudes as fitted, `(n, n)`."""
         return np.maximum(self._model.maps(self._unknowns)[1], 0)
 
-    @property
-    def background(self) -> np.ndarray:
-        """The light that does not follow the corrector, as an image in the latest one's units."""
-        return self._model.background(self._unknowns) * self._samples[-1].unit
-
     def _add(self, sample: Sample) -> None:
         old = self._unknowns
-        each = old.each[-1] if old.frames else np.zeros(3, np.float32)
-        grown = Unknowns(old.modes, old.frames + 1, np.concatenate([old.vector, each]))
-        if not old.frames:
-            grown.background[0] = 0.5 * np.median(corners(sample.image))
-        self._unknowns = grown.resized(old.modes, slice(-self._memory, None))
         self._samples = [*self._samples, sample][-self._memory :]
+        if old.frames:
+            grown = Unknowns(old.modes, old.frames + 1, np.append(old.vector, old.each[-1]))
+            self._unknowns = grown.resized(old.modes, slice(-self._memory, None))
+        else:
+            self._unknowns = self._blank()
+
+    def _blank(self) -> Unknowns:
+        """A flat wavefront, and half of the corners' light as background."""
+        blank = self._prior.mean(Unknowns(self._model.modes, self.frames))
+        blank.background[0] = 0.5 * np.median(corners(self._samples[-1].image))
+        return blank
 
     def _fit(self) -> None:
         model, unknowns, count = self._model, self._unknowns, self.frames
         views = [s.view(self._drift * (count - k - 1) ** 0.5) for k, s in enumerate(self._samples)]
         errors = residuals(model, unknowns, views)
         if count > 1 and self._unexplained(views, errors) > _CLOSE:
-            fresh = capture(model, self._samples, self._prior.power, unknowns)
+            fresh = capture(model, self._samples, self._prior.power, self._blank())
             others = residuals(model, fresh, views)
             if self._unexplained(views, others) < self._unexplained(views, errors):
                 unknowns, errors = fresh, others
-        misfit = _rms(views, errors)
+        misfit = _misfit(views, errors)
         for _ in range(_ROUNDS if count > 1 else 1):
             unknowns = self._descend(unknowns, tempered(model, views, errors))
             errors, before = residuals(model, unknowns, views), misfit
-            misfit = _rms(views, errors)
+            misfit = _misfit(views, errors)
             if misfit < 1.1 or misfit > 0.9 * before:
                 break
         known = information(model, unknowns, tempered(model, views, errors))
-        if count > 1:
-            self._prior.learn(unknowns, known)
         self._unknowns, self.misfit = unknowns, misfit
         self.unexplained = self._unexplained(views, errors)
-        imaged = int(model.image_size / model.q)
-        variance = 1 / (known.pupil[0] + self._prior.precision(unknowns).pupil[0])
-        self.uncertainty = float(np.sqrt(variance[:imaged, :imaged].sum()))
+        if count > 1 and self.unexplained < _CLOSE:
+            self._prior.learn(unknowns, known)
+        # What the model misses is shared between phase and amplitude.
+        self.uncertainty = float(
+            np.hypot(self._statistical_error(known), self.unexplained / 2**0.5)
+        )
+
+    def _statistical_error(self, known: Unknowns) -> float:
+        """What noise and the prior leave open, in radians rms."""
+        imaged = int(self._model.image_size / self._model.q)
+        power = self._prior.power[0]
+        # Phase and amplitude share each image, which about doubles the diagonal's variance.
+        variance = 1 / (known.pupil[0] / 2 + 1 / power)
+        variance[0, 0] = 0  # piston
+        # Detail just beyond the image's edge is unseen, and a finite pupil leaks some of it in.
+        edge = power[: imaged + 2, : imaged + 2].sum() - power[:imaged, :imaged].sum()
+        return float(np.sqrt(variance[:imaged, :imaged].sum() + edge / 4))
 
     def _descend(self, start: Unknowns, views: Sequence[View]) -> Unknowns:
         mean, precision = self._prior.mean(start).vector, self._prior.precision(start).vector
@@ -165,6 +181,6 @@ class MultiFrameFit:
         return float(np.sqrt(max(np.mean(excess), 0) / self._model.flux))
 
 
-def _rms(views: Sequence[View], errors: np.ndarray) -> float:
+def _misfit(views: Sequence[View], errors: np.ndarray) -> float:
     squares = [np.mean((v.weight * e) ** 2) for v, e in zip(views, errors, strict=True)]
     return float(np.sqrt(np.mean(squares)))

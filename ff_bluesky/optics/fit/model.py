@@ -147,7 +147,7 @@ class Model:
                 moments = np.stack([turn.sum(axis=1), turn.sum(axis=0)]) @ self._position
                 by_each[1:] += 2 * np.pi * moments
         by_phasor *= phasors.conj()
-        wavenumbers = np.float32([1 / colour.wavelength for colour in self._colours])
+        wavenumbers = np.array([1 / colour.wavelength for colour in self._colours], np.float32)
         by_phase = amplitude * np.tensordot(wavenumbers, by_phasor.imag, 1)
         by_maps = np.stack([by_phase, self.support * by_phasor.real.sum(axis=0)])
         gradient.pupil[:] = self._cosines.T @ by_maps @ self._cosines
