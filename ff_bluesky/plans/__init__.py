@@ -5,6 +5,7 @@ from .dotf import dotf_measurement
 from .fitting import dark_hole, fit_loop
 from .holding import held_scan
 from .loops import ff_loop, ffgs_loop
+from .mirror import mirror_calibration
 from .preparation import measure_darks, restore_correction, use_calibration
 from .settle import measure_settle_time
 
@@ -19,6 +20,7 @@ __all__ = [
     "held_scan",
     "measure_darks",
     "measure_settle_time",
+    "mirror_calibration",
     "restore_correction",
     "use_calibration",
 ]
