@@ -17,6 +17,7 @@ Preset = Literal["default", "paper"]
 
 # Of the peak. A weak-phase model matches even a noiseless image no better than this.
 _LEAST_NOISE = 2e-7
+_NOT_FINITE = "{} holds NaN or infinity. Fill those pixels in first."
 
 
 class Estimator(Protocol):
@@ -37,11 +38,15 @@ def check_choice(name: str, value: object, choices: tuple[object, ...]) -> None:
 
 def checked(name: str, values: np.ndarray, size: int) -> np.ndarray:
     """A square, finite array in single precision."""
-    values = np.asarray(values, np.float32)
+    values = _square(name, np.asarray(values, np.float32), size)
+    if not np.isfinite(np.vdot(values, values)):
+        raise ValueError(_NOT_FINITE.format(name))
+    return values
+
+
+def _square(name: str, values: np.ndarray, size: int) -> np.ndarray:
     if values.shape != (size, size):
         raise ValueError(f"{name} must be {size} x {size}, not of shape {values.shape}.")
-    if not np.isfinite(np.vdot(values, values)):
-        raise ValueError(f"{name} holds NaN or infinity. Fill those pixels in first.")
     return values
 
 
@@ -78,23 +83,29 @@ class WeakPhaseEstimator:
         if self.transform.image_size % 2 == 0:
             folded[..., -1, :] = folded[..., :, -1] = 0
 
-    def _normalised(
+    def _folded(
         self, image: np.ndarray, noise: Noise | None, perfect: np.ndarray
-    ) -> tuple[np.ndarray, float]:
-        """The folded image with its peak at 1, and its noise. `perfect` is a PSF's half plane."""
-        image = checked("The image", image, self.transform.image_size)
-        floor = noise.floor if noise else noise_floor(image)
-        folded = self.transform.fold(point_samples(image, self._pixel_width))
+    ) -> tuple[np.ndarray, np.float32, float]:
+        """The folded image, the factor that takes its peak to 1, and its noise on that scale.
+
+        `perfect` is the half plane of a flat wavefront's PSF.
+        """
+        image = _square("The image", np.asarray(image), self.transform.image_size)
+        if self._pixel_width:
+            image = point_samples(image.astype(np.float32, copy=False), self._pixel_width)
+        folded = self.transform.fold(image)
         top = reference = float(folded.max())
+        if not np.isfinite(top + folded.min()):
+            raise ValueError(_NOT_FINITE.format("The image"))
         if self._normalisation == "energy":
             flux = float(self.transform.unfold(np.stack([perfect, perfect])).sum())
             reference = float(image.sum()) / flux
         if min(top, reference) <= 0:
             raise ValueError("The image holds no light. Subtract no more than its background.")
-        folded *= np.float32(1 / reference)
         if top != reference:
-            folded += np.float32(1 - top / reference) * perfect
-        return folded, max(floor / reference, _LEAST_NOISE)
+            folded += np.float32(reference - top) * perfect
+        floor = noise.floor if noise else noise_floor(image)
+        return folded, np.float32(1 / reference), max(floor / reference, _LEAST_NOISE)
 
     def _selected(self, phase: np.ndarray) -> np.ndarray:
         """The part of an estimate that the options ask for."""

@@ -1,5 +1,7 @@
 """Fast & Furious (Korkiakoski et al. 2014, section 2), with the signs of this package's FFT."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from .estimator import (
@@ -14,6 +16,17 @@ from .estimator import (
 from .imaging import Noise
 
 _PAPER_NARROW_STEPS = 10
+# The first steps are too large to learn from, and what is learnt changes slowly.
+_LEARN_FROM, _LEARN_EVERY = 9, 3
+_MEMORY = np.float32(0.7)
+# The model's weight against the steps' power, as shares of the perfect PSF and of the noise.
+_TRUST_IN_CORE, _TRUST_IN_HALO = 0.1, 0.01
+
+
+class _Halves(NamedTuple):
+    even: np.ndarray
+    odd: np.ndarray
+    applied: np.ndarray
 
 
 class FastFurious(WeakPhaseEstimator):
@@ -26,7 +39,8 @@ class FastFurious(WeakPhaseEstimator):
     image_size : side of the images, whose optical axis is at `image_size // 2`.
     normalisation : "peak" (the default) scales an image to the perfect peak, which a halo does not
         disturb. "energy" scales it to the perfect flux.
-    preset : "paper" gives the published settings: energy, epsilon 250 and the parabolic window.
+    preset : "paper" gives the published settings: energy, epsilon 250, the parabolic window, and
+        no learning of the real pupil's field.
     epsilon : regularisation of the odd part, in units of the image's noise.
     window : full width in pixels of a parabolic low-pass filter. By default there is none: the
         regularisation already damps whatever is below the noise.
@@ -69,18 +83,21 @@ class FastFurious(WeakPhaseEstimator):
         )
 
         # Seen from the phase of its own field, an asymmetric pupil behaves as a symmetric one.
-        self._a, imaginary = self.transform.forward_real(self._unit)
+        a, imaginary = self.transform.forward_real(self._unit)
         self._turn = None
         if np.abs(imaginary).max() > 1e-6:
-            angle = np.arctan2(imaginary, self._a)
-            self._a, self._turn = np.hypot(self._a, imaginary), (np.cos(angle), np.sin(angle))
-        self._perfect = self._a**2
-        self._four_perfect = 4 * self._perfect
+            angle = np.arctan2(imaginary, a)
+            a, self._turn = np.hypot(a, imaginary), (np.cos(angle), np.sin(angle))
+        self._perfect = a**2
+        self._learns = not paper
+        self._model = self._a = a
+        self._tune(1.0)
+        self._answers, self._steps = np.zeros_like(a), np.zeros_like(a)
 
         # The first image has no partner. Small random signs make the diversity for the next.
         speckle = np.random.default_rng(0).normal(size=self.pupil.shape)
         self._first_signs = 0.3 * np.sign(self.transform.forward_real(self.pupil * speckle)[0])
-        self._previous: tuple[np.ndarray, np.ndarray] | None = None
+        self._previous: _Halves | None = None
         self._count = 0
 
     def estimate(
@@ -88,21 +105,37 @@ class FastFurious(WeakPhaseEstimator):
     ) -> np.ndarray:
         """The total phase in this image, `(n, n)` radians; see `Estimator`."""
         applied = checked("The applied phase", applied, len(self.pupil))
-        (near, far), floor = self._normalised(image, noise, self._perfect)
-        even = near + far
-        even *= 0.5
-        y = far - near
-        y *= self._a
+        (near, far), scale, floor = self._folded(image, noise, self._perfect)
+        even, odd = near + far, far - near
+        even *= scale / 2
+        odd *= scale  # the odd part times -2, which is 4 a y
+        before, self._previous = self._previous, _Halves(even, odd, applied.copy())
+        diversity = np.subtract(before.applied, applied, out=before.applied) if before else 0
+        if not np.vdot(diversity, diversity):
+            before = None
+        if before:
+            diversity *= self._unit
+            v_d, y_d = self._turned(*self.transform.forward_real(diversity), -1)
+            if self._learns and self._count >= _LEARN_FROM and self._count % _LEARN_EVERY == 0:
+                self._learn(before.odd - odd, y_d, floor)
+        if not self._floor / 1.3 < floor < self._floor * 1.3:
+            self._tune(floor)
+
         # The image's halves are spent, and reusing their memory keeps the step in the cache.
-        y /= np.add(self._four_perfect, np.float32(2 * self._epsilon * floor), out=far)
+        y = odd * self._odd_gain
         v = np.subtract(even, self._perfect, out=near)
         v -= np.square(y, out=far)
         np.sqrt(np.abs(v, out=v), out=v)
-        if self._previous is None or np.array_equal(applied, self._previous[1]):
-            v *= self._first_signs
+        if before:
+            evidence = np.subtract(before.even, even, out=before.even)
+            np.add(y_d, y, out=far)
+            far += y
+            evidence -= np.multiply(far, y_d, out=far)
+            evidence -= np.square(v_d, out=far)
+            evidence *= v_d
+            _copy_signs(evidence, v)
         else:
-            np.copysign(v, self._even_signs(even, y, applied, *self._previous), out=v)
-        self._previous = even, applied.copy()
+            v *= self._first_signs
         self._count += 1
         window = self._first_window if self._count <= _PAPER_NARROW_STEPS else self._window
         for part in (v, y):
@@ -113,23 +146,21 @@ class FastFurious(WeakPhaseEstimator):
         phase *= self._per_amplitude
         return self._selected(phase)
 
-    def _even_signs(
-        self,
-        even: np.ndarray,
-        y: np.ndarray,
-        applied: np.ndarray,
-        even_before: np.ndarray,
-        applied_before: np.ndarray,
-    ) -> np.ndarray:
-        diversity = self._unit * (applied_before - applied)
-        v_d, y_d = self._turned(*self.transform.forward_real(diversity), -1)
-        evidence = np.subtract(even_before, even, out=even_before)
-        spare = y_d + y
-        spare += y
-        evidence -= np.multiply(spare, y_d, out=spare)
-        evidence -= np.square(v_d, out=spare)
-        evidence *= v_d
-        return evidence
+    def _learn(self, change: np.ndarray, y_d: np.ndarray, floor: float) -> None:
+        """Fit the flat wavefront's field `a` to how the odd part answers the recent steps.
+
+        Far from the core, dust can give the real field the opposite sign to the model's. There
+        the odd correction would grow without end, unless the leak or epsilon gave up accuracy.
+        """
+        self._answers = _MEMORY * self._answers + change * y_d / 4
+        self._steps = _MEMORY * self._steps + y_d * y_d
+        trust = np.float32(_TRUST_IN_CORE) * self._perfect + np.float32(_TRUST_IN_HALO * floor)
+        self._a = (self._answers + trust * self._model) / (self._steps + trust)
+        self._tune(floor)
+
+    def _tune(self, floor: float) -> None:
+        self._floor = floor
+        self._odd_gain = self._a / (4 * self._a**2 + np.float32(2 * self._epsilon * floor))
 
     def _turned(self, v: np.ndarray, y: np.ndarray, way: int) -> tuple[np.ndarray, np.ndarray]:
         if self._turn is None:
@@ -140,3 +171,10 @@ class FastFurious(WeakPhaseEstimator):
     def _parabola(self, width: float) -> np.ndarray | None:
         offset = np.arange(self.transform.image_size // 2 + 1, dtype=np.float32) * 2 / width
         return np.clip(1 - offset**2 - offset[:, None] ** 2, 0, 1) if width < np.inf else None
+
+
+def _copy_signs(source: np.ndarray, positive: np.ndarray) -> None:
+    """`np.copysign` in place, three times faster. Spoils `source`."""
+    signs, bits = source.view(np.uint32), positive.view(np.uint32)
+    signs &= np.uint32(1 << 31)
+    bits |= signs

@@ -3,6 +3,7 @@
 from collections import deque
 
 import numpy as np
+from scipy import ndimage
 
 from .estimator import Normalisation, Parity, Preset, Tilt, WeakPhaseEstimator, checked
 from .fast_furious import FastFurious
@@ -66,7 +67,8 @@ class FastFuriousGS(WeakPhaseEstimator):
     ) -> np.ndarray:
         """The total phase in this image, `(n, n)` radians; see `Estimator`."""
         applied = checked("The applied phase", applied, len(self.pupil))
-        newest, floor = self._normalised(image, noise, self._perfect)
+        newest, scale, floor = self._folded(image, noise, self._perfect)
+        newest *= scale
         self._frames.appendleft((newest, applied.copy()))
         self._count += 1
         if self._count <= _FF_STEPS:
@@ -134,12 +136,18 @@ class FastFuriousGS(WeakPhaseEstimator):
         return modulus * self._support, real, imaginary
 
     def _remember(self, amplitudes: np.ndarray) -> None:
-        # Images do not tell the amplitudes' scale, so hold their typical value at 1.
-        amplitudes *= amplitudes.sum() / np.vdot(amplitudes, amplitudes)
-        passes = self._count - _FF_STEPS
-        share = np.float32(1 / passes if self._paper else 0.1)
+        # Images do not tell the amplitudes' scale, so hold their sum.
+        amplitudes *= np.float32(self._area / amplitudes.sum())
+        if not self._paper:
+            amplitudes = self._working + np.float32(0.1) * (amplitudes - self._working)
+            # No image holds down detail that is too fine for it, so that fades.
+            learnt = amplitudes - self.pupil
+            fine = learnt - ndimage.uniform_filter(learnt, 3)
+            amplitudes = np.maximum(amplitudes - np.float32(0.05) * fine * self._support, 0)
+        self._working = amplitudes
+        # Later passes know the pupil better, and count for more.
+        share = np.float32(2 / (self._count - _FF_STEPS + 1))
         self.amplitudes = self.amplitudes + share * (amplitudes - self.amplitudes)
-        self._working = amplitudes if self._paper else self.amplitudes
 
     def _limited(self, phase: np.ndarray) -> np.ndarray:
         size = rms(phase, self._weight, tilt=False)

@@ -65,7 +65,7 @@ def corners(image: np.ndarray, side: int = 24) -> np.ndarray:
 
 def noise_floor(image: np.ndarray) -> float:
     """The rms noise of a dark pixel, from spatial frequencies too high for the optics to pass."""
-    patches = corners(image)
+    patches = corners(image).astype(np.float32, copy=False)
     difference = _third_difference(patches.shape[-1])
     fine = np.abs(difference @ patches @ difference.T).ravel()
     middle = len(fine) // 2

@@ -67,6 +67,12 @@ def test_ff_takes_a_known_asymmetric_pupil():
     assert rms(left, lopsided() ** 2) < 0.04
 
 
+def test_ff_does_not_creep_on_a_dusty_pupil():
+    dusty = disc(N) * (1 + 0.12 * np.random.default_rng(1).normal(size=(N, N)))
+    left = close_loop(FastFurious(disc(N), Q, FIELD), dusty, aberration(), steps=200)
+    assert rms(left, dusty**2) < 0.12
+
+
 def test_ffgs_learns_an_unknown_pupil():
     estimator, pupil = FastFuriousGS(disc(N), Q, FIELD), lopsided()
     assert rms(close_loop(estimator, pupil, aberration(), steps=50), pupil**2) < 0.06
