@@ -16,10 +16,13 @@ from matplotlib.figure import Figure
 
 from ..catalog import Location, StoredRun
 from ..catalog.loops import stored_calibration
+from ..optics import Calibration
 from . import figures
+from .calibration import plot_calibration
 from .listing import table_of
-from .loops import Run, StoredLoop, as_stored, file_stem, measured_loops, no_loop, title
+from .loops import Run, StoredLoop, as_stored, file_stem, loops_in, measured_loops, no_loop, title
 from .measures import analyse
+from .panels import LAMBDA_OVER_D
 
 MOST_COMPARED = 7
 _MOST_READINGS = 12
@@ -117,8 +120,18 @@ def _single(run: StoredRun, table: pandas.DataFrame) -> dict[str, Any]:
             seconds = [loop.began - run.start["time"] for loop in loops]
             drawn = {"trims": figures.trims([loop.strehls() for loop in loops], seconds)} | drawn
         tables["Images that were skipped"] = _skipped(loops[-1])
-    elif run.length("calibration") and "pupil_to_slm" in run.data_keys("calibration"):
-        facts, drawn, tables = _calibration(run)
+    elif begun := loops_in(run):
+        drawn, tables["Images that were skipped"] = {}, _skipped(begun[-1])
+    elif _holds(run, "calibration", "pupil_to_slm"):
+        calibration = stored_calibration(run)
+        facts, drawn = _calibration_facts(calibration), {"calibration": plot_calibration(run)}
+        tables["Limits that were found"] = [{"Note": note} for note in calibration.notes]
+    elif _holds(run, "dotf", "pupil_phase"):
+        drawn = {"calibration": plot_calibration(run)}
+    elif _holds(run, "verdict", "holds"):
+        verdict = run.scalars("verdict").iloc[0]
+        facts, drawn = {"The calibration": "holds" if verdict["holds"] else "is stale"}, {}
+        tables["Verdict"] = [{"": verdict["message"]}]
     else:
         facts, drawn = {"Events": str(row["events"])}, _readings(run)
     if run.stop:
@@ -168,25 +181,20 @@ def _loop_figures(loops: figures.Loops) -> dict[str, Figure]:
 
 
 def _skipped(loop: StoredLoop) -> list[dict[str, Any]]:
-    rows = loop.iterations[loop.iterations["skipped"]]
-    return [{"Iteration": row.iteration, "Why": row.flag} for row in rows.itertuples()]
+    rows = loop.iterations.itertuples()
+    return [{"Iteration": row.iteration, "Why": row.flag} for row in rows if row.skipped]
 
 
-def _calibration(run: StoredRun) -> tuple[dict[str, str], dict[str, Figure], dict[str, Any]]:
-    calibration = stored_calibration(run)
-    facts = {
-        "Sampling": f"{calibration.q:.3f} px per {figures.LAMBDA_OVER_D}",
+def _holds(run: StoredRun, stream: str, key: str) -> bool:
+    return bool(run.length(stream)) and key in run.data_keys(stream)
+
+
+def _calibration_facts(calibration: Calibration) -> dict[str, str]:
+    return {
+        "Sampling": f"{calibration.q:.3f} px per {LAMBDA_OVER_D}",
         "Stroke": f"{calibration.phase.max() - calibration.phase.min():.2f} rad",
         "Fingerprint": calibration.fingerprint,
     }
-    tables = {
-        "Limits that were found": [{"Note": note} for note in calibration.notes],
-        "Uncertainties": [
-            {"Quantity": name, "One standard deviation": f"{value:.2g}"}
-            for name, value in calibration.uncertainty.items()
-        ],
-    }
-    return facts, {}, tables
 
 
 def _readings(run: StoredRun) -> dict[str, Figure]:

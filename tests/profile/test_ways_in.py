@@ -1,0 +1,368 @@
+"""The three tutorials, typed as they stand into a real IPython and a real queue server.
+
+One folder serves them all, as it would a user: the queue picks up where IPython left off.
+"""
+
+import contextlib
+import io
+import os
+import re
+import shlex
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+import time
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+from PIL import Image
+from support import ROOT, free_port, require
+
+from ff_bluesky import analysis, plans
+from ff_bluesky.catalog import find_run, find_runs, location
+from ff_bluesky.cli import main
+from ff_bluesky.profile.server import request
+
+PATIENCE = 240
+PROMPT = r"In \[\d+\]: "
+
+
+def tutorial(name):
+    return (ROOT / "docs" / "tutorials" / f"{name}.md").read_text(encoding="utf-8")
+
+
+def commands(name):
+    return [shlex.split(line) for line in re.findall(r"^\$ (.*)", tutorial(name), re.MULTILINE)]
+
+
+def ff_bluesky(words, folder):
+    """A command's exit status and output. In this process, which saves its imports."""
+    assert words[0] == "ff-bluesky"
+    with (
+        contextlib.chdir(folder),
+        contextlib.redirect_stdout(io.StringIO()) as output,
+        contextlib.redirect_stderr(output),
+    ):
+        return main(list(map(str, words[1:]))), output.getvalue()
+
+
+def until(condition):
+    deadline = time.monotonic() + PATIENCE
+    while not (value := condition()):
+        assert time.monotonic() < deadline, "waited too long"
+        time.sleep(0.05)
+    return value
+
+
+@pytest.fixture(scope="module")
+def site(tmp_path_factory):
+    require(sys.platform == "linux", "Linux")
+    home = tmp_path_factory.mktemp("home")
+    init, cd, _ = commands("ipython")
+    assert ff_bluesky(init, home)[0] == 0
+    bench = home / cd[1] / "devices" / "simulated.toml"
+    bench.write_text(bench.read_text().replace('preset = "paper"', 'preset = "small"'))
+    with pytest.MonkeyPatch.context() as patch:
+        for name in list(os.environ):
+            if name.startswith(("FF_BLUESKY_", "QSERVER_")) or name.endswith("DISPLAY"):
+                patch.delenv(name)
+        patch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
+        patch.setenv("IPYTHONDIR", str(home / "ipython"))
+        patch.setattr(location, "_last_recorded", None)
+        yield home / cd[1]
+
+
+@pytest.fixture(scope="module")
+def session(site):
+    """What IPython printed: at the start, for each line of the tutorial, and for a pause."""
+    import pexpect
+
+    program, *arguments = commands("ipython")[2]
+    arguments += ["--simple-prompt", "--colors=nocolor"]
+    (site / "plans" / "broken.py").write_text("\nimport no_such_module\n")
+    options = {"cwd": site, "encoding": "utf-8", "timeout": PATIENCE, "dimensions": (50, 160)}
+    with pexpect.spawn(program, arguments, **options) as ipython:
+
+        def enter(line):
+            ipython.sendline(line)
+            ipython.expect(PROMPT)
+            return ipython.before
+
+        ipython.expect(PROMPT)
+        said = SimpleNamespace(banner=ipython.before)
+        said.error = enter("RE(ff_loop(camera, slm))")
+        *lines, last = re.findall(rf"^{PROMPT}(.*)", tutorial("ipython"), re.MULTILINE)
+        said.lines = {line: enter(line) for line in lines}
+
+        # A camera that takes its time, so that there is a progress bar and time for Ctrl-C.
+        enter("import time; fast = camera.driver.expose")
+        enter("camera.driver.expose = lambda *args: time.sleep(0.2) or fast(*args)")
+        ipython.sendline("RE(ff_loop(camera, slm, 5, md={'label': 'paused'}))")
+        assert ipython.expect([r"\| +1 \| [\d:.]+ \|", PROMPT]) == 0, ipython.before
+        said.bar = ipython.before
+        ipython.sendintr()
+        ipython.expect(PROMPT)
+        said.pause = ipython.before
+        enter("camera.driver.expose = fast")
+        enter("RE.resume()")
+
+        said.lines[last] = enter(last)
+        ipython.sendline("exit")
+        ipython.expect(pexpect.EOF)
+        said.exit = ipython.before
+    assert ipython.exitstatus == 0
+    said.last_scan = find_run(site / "catalog").start["scan_id"]
+    return said
+
+
+def test_the_banner_says_where_you_are_and_what_to_type(session):
+    for words in ("SIMULATED", "none yet", "there is no display", "morning", "gain_scan"):
+        assert words in session.banner
+    assert next(iter(session.lines)) in session.banner
+    assert re.search(r"broken.py was not loaded: .*no_such_module.*line 2", session.banner)
+
+
+def test_the_ipython_tutorial_works(session, site):
+    everything = session.banner + "".join(session.lines.values()) + session.exit
+    assert not re.search(r"Traceback|Error:|Warning:", everything.replace("NotFoundError:", ""))
+    _, loop, report, devices, _, name, *_ = session.lines.values()
+    assert re.search(r"\| +iteration \|.*\| +strehl \|", loop)
+    assert float(re.search(r"Strehl ratio \S+ -> (\S+)", loop)[1]) > 0.97
+    assert "after lunch" in (site / re.search(r"scan-\S+html", report)[0]).read_text()
+    assert re.search(r"detectors.*camera.*correctors.*slm", devices, re.DOTALL)
+    assert "'scan'" in name
+
+
+def test_a_fault_is_one_message(session):
+    assert session.error.count("has no calibration") == 1
+    assert "Traceback" not in session.error
+
+
+def test_ctrl_c_pauses_and_resume_loses_nothing(session, site):
+    assert re.search(r"camera: +\d+%", session.bar)
+    assert "RE.resume()" in session.pause
+    (run,) = find_runs(site / "catalog", match={"label": "paused"})
+    assert (run.outcome, list(run.scalars().iteration)) == ("success", [0, 1, 2, 3, 4])
+    assert analysis.replay(run).matches
+
+
+def test_a_gain_scan_starts_each_loop_alike(session, site):
+    high, low = find_runs(site / "catalog", match={"recipe": "gain_scan"})
+    assert [run.start["plan_args"]["gain"] for run in (low, high)] == [0.2, 0.6]
+    assert (low.array("setup", "start") == high.array("setup", "start")).all()
+
+
+def test_the_replay_tutorial_works(session, site, monkeypatch):
+    results = [ff_bluesky(words, site) for words in commands("replay")]
+    assert [status for status, _ in results] == [0] * 6, results
+    every, loops, same, other, _, _ = (text for _, text in results)
+    assert "dotf_calibration" in every
+    assert "dotf_calibration" not in loops
+    assert "All 4 estimates match" in same
+    assert "differ" in other
+    assert "gain 0.6" in (site / "gains.html").read_text()
+    assert (site / "last" / "correction.bmp").is_file()
+    monkeypatch.chdir(site)
+    exec(re.search(r"```python\n(.*?)```", tutorial("replay"), re.DOTALL)[1], {})
+    assert (site / "summary.png").is_file()
+
+
+def test_a_calibration_gets_a_report(session, site):
+    run = find_runs(site / "catalog", plan="dotf_calibration")[-1]
+    report = analysis.report(run, output=site)
+    assert "calibration" in report.figures
+    assert "px per" in report.path.read_text()
+
+
+@contextlib.contextmanager
+def background(words, folder, log):
+    with (
+        log.open("w") as file,
+        subprocess.Popen(map(str, words), cwd=folder, stdout=file, stderr=file) as process,
+    ):
+        try:
+            yield process
+        finally:
+            process.send_signal(signal.SIGINT)
+            process.wait(PATIENCE)
+
+
+class Queue:
+    def __init__(self, site):
+        self.site, self.log = site, site / "serve.log"
+        self.port, self.redis_port, self.publish_port = free_port(), free_port(), free_port()
+
+    def ask(self, method, **params):
+        return request(self.port, method, **params)
+
+    def add(self, name, *args, group="primary", **kwargs):
+        item = {"item_type": "plan", "name": name, "args": args, "kwargs": kwargs}
+        return self.ask("queue_item_add", item=item, user="test", user_group=group)
+
+    def wait_for(self, state):
+        until(lambda: self.ask("status")["manager_state"] == state)
+
+    def run(self):
+        """The results of the plans in the queue."""
+        self.ask("history_clear")
+        assert self.ask("queue_start")["success"]
+        until(lambda: self.ask("status")["items_in_history"])
+        self.wait_for("idle")
+        return [item["result"] for item in self.ask("history_get")["items"]]
+
+    def qserver(self, words):
+        env = os.environ | {"QSERVER_ZMQ_CONTROL_ADDRESS": f"tcp://127.0.0.1:{self.port}"}
+        subprocess.run(words, env=env, check=True, capture_output=True)
+
+
+@pytest.fixture(scope="module")
+def server(site, session):
+    require(shutil.which("redis-server"), "redis-server")
+    queue = Queue(site)
+    ports = ["--port", queue.port, "--redis-port", queue.redis_port]
+    words = [*commands("queue")[0], *ports, "--publish-port", queue.publish_port]
+    with background(words, site, queue.log) as queue.process:
+        until(lambda: "queue is ready" in queue.log.read_text() or queue.process.poll())
+        assert queue.process.poll() is None, queue.log.read_text()
+        yield queue
+
+
+@pytest.fixture
+def queue(server):
+    server.ask("queue_clear")
+    return server
+
+
+def test_the_queue_starts_where_ipython_left_off_on_loopback_only(queue):
+    assert re.search(
+        r"Calibration +restored from scan \d+, measured \d+ \w+ ago", queue.log.read_text()
+    )
+    tables = "".join(path.read_text() for path in Path("/proc/net").glob("tcp*"))
+    for port in (queue.port, queue.redis_port, queue.publish_port):
+        assert re.findall(rf"(\w+):{port:04X} 0+:0000 0A", tables) == ["0100007F"]
+    status, text = ff_bluesky(["ff-bluesky", "queue", "serve", "--port", queue.port], queue.site)
+    assert (status, "is in use" in text) == (1, True)
+
+
+def test_every_plan_is_listed_with_descriptions_types_and_ranges(queue):
+    listed = queue.ask("plans_allowed", user_group="primary")["plans_allowed"]
+    assert listed.keys() == {*plans.__all__, "morning", "gain_scan", "count", "scan"}
+    for name in listed.keys() - {"count", "scan"}:
+        assert listed[name]["description"]
+        for parameter in listed[name]["parameters"]:
+            where, kind = f"{name}: {parameter['name']}", parameter["annotation"]["type"]
+            assert parameter["description"], where
+            assert "Any" not in kind, f"{where} needs a type in profile/parameters.py"
+            if re.fullmatch(r"(int|float)( \| None)?", kind):
+                unbounded = parameter["name"] in ("start", "stop")
+                assert unbounded or "max" in parameter, f"{where} needs a range there"
+            assert all(parameter["annotation"].get("devices", {}).values()), where
+
+
+@pytest.mark.parametrize(
+    ("args", "kwargs"),
+    [
+        (["slm", "camera"], {}),
+        (["camera", "shutter"], {}),
+        (["camrea", "slm"], {}),
+        (["camera", "slm", 0], {}),
+        (["camera", "slm", 2.5], {}),
+        (["camera", "slm"], {"gain": 1.5}),
+        (["camera", "slm"], {"gain": "high"}),
+        (["camera", "slm"], {"gian": 0.5}),
+        (["camera", "slm"], {"parity": "neither"}),
+        (["camera", "slm"], {"group": "operator"}),
+    ],
+)
+def test_a_bad_plan_is_refused_on_submission(queue, args, kwargs):
+    assert not queue.add("ff_loop", *args, **kwargs)["success"]
+    assert queue.add("ff_loop", "camera", "slm", 5, gain=1, parity="odd", modes=None)["success"]
+
+
+def test_options_of_every_kind_are_accepted(queue):
+    devices = "camera", "slm"
+    for answer in (
+        queue.add("fit_loop", *devices, target={"defocus": 0.5, "vortex": 1}),
+        queue.add("dark_hole", *devices, inner=3, side="-y", mask="hole.fits"),
+        queue.add("held_scan", *devices, ["camera"], "slm.defocus", 0, 1, 3, every=2),
+        queue.add("use_calibration", *devices, -1),
+        queue.add("gain_scan", *devices, [0.1, 1]),
+        queue.add("morning", *devices, "shutter", group="operator"),
+    ):
+        assert answer["success"], answer["msg"]
+
+
+def test_one_bad_entry_keeps_a_whole_file_out(queue):
+    text = (queue.site / "plans" / "commissioning.toml").read_text()
+    (queue.site / "bad.toml").write_text(text.replace("iterations = 40", "iterations = -4"))
+    words = ["ff-bluesky", "queue", "load", "bad.toml", "--port", queue.port]
+    status, text = ff_bluesky(words, queue.site)
+    assert status == 1
+    assert re.search(r"entry 3 \(ffgs_loop\).*iterations.*-4", text)
+    assert queue.ask("status")["items_in_queue"] == 0
+
+
+def test_the_queue_tutorial_works(queue, session):
+    _, watch, load, add, start, pause, resume, runs = commands("queue")
+    site, log = queue.site, queue.site / "watch.log"
+    watch += ["--port", queue.publish_port, "--save", "live.png"]
+    with background(watch, site, log) as watcher:
+        until(lambda: "Watching" in log.read_text())
+        assert ff_bluesky([*load, "--port", queue.port], site)[0] == 0
+        queue.qserver(add)
+        queue.qserver(start)
+        # A command takes longer to start than this bench takes over a loop.
+        until(lambda: "ffgs_loop" in str(queue.ask("queue_get")["running_item"]))
+        until(lambda: queue.ask("re_runs", option="open")["run_list"])
+        assert pause == ["qserver", "re", "pause"]
+        assert queue.ask("re_pause", option="deferred")["success"]
+        queue.wait_for("paused")
+        assert find_run(site / "catalog").outcome == "running"
+        queue.qserver(resume)
+        until(lambda: queue.ask("status")["items_in_history"] == 4)
+        queue.wait_for("idle")
+    assert watcher.returncode == 0
+    with Image.open(site / "live.png") as picture:
+        assert picture.text["Description"].startswith("finished: Strehl")
+
+    table = analysis.runs(site / "catalog", limit=4)
+    assert list(table.plan) == ["measure_darks", "dotf_calibration", "ffgs_loop", "ff_loop"]
+    assert list(table.scan_id) == [session.last_scan + n for n in (1, 2, 3, 4)]
+    assert ff_bluesky(runs, site)[1].count("success") == 4
+    assert table.strehl_before[2] < 0.9 < 0.97 < table.strehl[2]
+    assert list(find_run(site / "catalog", -2).scalars().iteration) == list(range(40))
+
+
+def test_the_morning_routine_keeps_a_calibration_that_holds(queue):
+    queue.add("morning", "camera", "slm", iterations=3)
+    (result,) = queue.run()
+    done = [find_run(queue.site / "catalog", uid).start for uid in result["run_uids"]]
+    assert [start["plan_name"] for start in done] == ["check_calibration", "fit_loop"]
+    assert result["exit_status"] == "completed"
+
+
+def test_a_loop_that_fails_stops_the_queue(queue):
+    queue.add("measure_darks", "camera", "shutter", opened=0, frames=2)  # leaves the beam blocked
+    queue.add("ff_loop", "camera", "slm", 5)
+    queue.add("measure_darks", "camera", "shutter", frames=2)
+    darks, loop = queue.run()
+    assert (darks["exit_status"], loop["exit_status"]) == ("completed", "failed")
+    assert "no point source" in loop["msg"].lower()
+    waiting = queue.ask("queue_get")["items"]
+    assert [item["name"] for item in waiting] == ["ff_loop", "measure_darks"]
+    queue.ask("queue_item_remove", pos="front")
+    assert queue.run()[0]["exit_status"] == "completed"
+
+
+def test_ctrl_c_aborts_the_plan_and_stops_the_servers(queue):
+    queue.add("ff_loop", "camera", "slm", 100_000)
+    queue.ask("queue_start")
+    until(lambda: queue.ask("re_runs", option="open")["run_list"])
+    queue.process.send_signal(signal.SIGINT)
+    assert queue.process.wait(PATIENCE) == 0
+    assert find_run(queue.site / "catalog").outcome == "abort"
+    for port in (queue.port, queue.redis_port, queue.publish_port):
+        socket.create_server(("127.0.0.1", port)).close()
