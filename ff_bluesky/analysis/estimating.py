@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 
 from .. import optics
 from ..optics import recorded
+from ..optics.dotf import DOTF
 from ..optics.estimator import Estimator, check_choice
 from ..optics.modes import ZERNIKE_NAMES
 from ..optics.pupil import as_amplitudes, rms, without_plane
@@ -140,14 +141,17 @@ def picture(result: xarray.Dataset) -> Figure:
     curve, terms = bottom.subplots(1, 2)
     curve.plot(result["frame"], strehl, "o-", color=panels.COLOURS[0], markersize=3.5)
     panels.dress(curve, "Strehl ratio", "frame")
-    coefficients = optics.ModalBasis(_FITTED_TERMS, pupil).coefficients(wavefront)
-    names = list(ZERNIKE_NAMES.values())[3:]
-    terms.bar(names, coefficients[3 : 3 + len(names)], color=panels.COLOURS[0])
+    terms.bar(*zip(*_low_orders(wavefront, pupil).items(), strict=True), color=panels.COLOURS[0])
     panels.dress(terms, "Zernike terms of that wavefront", y="rad rms")
     return figure
 
 
-def save_maps(folder: Path, maps: dict[str, np.ndarray], units: dict[str, str], q: float) -> None:
+def _low_orders(phase: np.ndarray, pupil: np.ndarray) -> dict[str, float]:
+    coefficients = optics.ModalBasis(_FITTED_TERMS, pupil).coefficients(phase)
+    return {name: float(coefficients[noll - 1]) for noll, name in ZERNIKE_NAMES.items() if noll > 3}
+
+
+def _save_maps(folder: Path, maps: dict[str, np.ndarray], units: dict[str, str], q: float) -> None:
     for name, values in maps.items():
         header = fits.Header([("BUNIT", units.get(name, "")), ("Q", q), ("FFBFMT", FORMAT)])
         fits.writeto(
@@ -158,6 +162,21 @@ def save_maps(folder: Path, maps: dict[str, np.ndarray], units: dict[str, str], 
 def save(result: xarray.Dataset, folder: Path) -> None:
     """phase.fits, wavefront.fits, frames.csv and estimate.png."""
     maps = {name: result[name].values for name in ("phase", "wavefront")}
-    save_maps(folder, maps, dict.fromkeys(maps, "rad"), result.attrs["q"])
+    _save_maps(folder, maps, dict.fromkeys(maps, "rad"), result.attrs["q"])
     table(result).to_csv(folder / "frames.csv", float_format="%.5f")
     picture(result).savefig(folder / "estimate.png", dpi=110, bbox_inches="tight")
+
+
+def save_dotf(found: DOTF, folder: Path) -> dict[str, float]:
+    """wavefront.fits, amplitude.fits, dotf.fits and estimate.png. Gives the low-order terms."""
+    modulus, valid = np.abs(found.values), found.valid * 1.0
+    wavefront = without_plane(found.phase, valid) * valid
+    maps = {"wavefront": wavefront, "amplitude": found.amplitude, "dotf": modulus}
+    _save_maps(folder, maps, {"wavefront": "rad"}, found.q)
+    figure = Figure(figsize=(11, 3.6), layout="constrained")
+    whole, amplitude, phase = figure.subplots(1, 3)
+    panels.show_amplitudes(whole, modulus / np.percentile(modulus, 98), "dOTF modulus", None)
+    panels.show_amplitudes(amplitude, found.amplitude, "Pupil")
+    panels.show_phase(phase, wavefront, valid, f"Wavefront: {rms(wavefront, valid):.2f} rad rms")
+    figure.savefig(folder / "estimate.png", dpi=110, bbox_inches="tight")
+    return _low_orders(wavefront, valid)

@@ -38,6 +38,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
     add = parser.add_argument_group("dOTF").add_argument
     add("--dotf", nargs=2, metavar=("A", "B"), help="images without and with a finger in the beam")
+    add(
+        "--poke-angle",
+        type=float,
+        default=0.0,
+        metavar="DEG",
+        help="roughly where the finger is: 0 on the side of higher columns, 90 of higher rows",
+    )
 
 
 def run(args: argparse.Namespace) -> None:
@@ -123,4 +130,19 @@ def _applied(args: argparse.Namespace, extras: dict[str, Any], count: int) -> An
 
 
 def _dotf(args: argparse.Namespace, folder: Path) -> None:
-    raise NotImplementedError
+    from ..analysis import estimating
+    from ..analysis.frame_files import read_series
+    from ..optics.dotf import differential_otf
+
+    plain, poked = (read_series([source]).cube for source in args.dotf)
+    axis = args.axis and (args.axis[0], args.axis[1])
+    found = differential_otf(plain, poked, q=args.q, axis=axis, poke_angle=args.poke_angle)
+    folder.mkdir(parents=True, exist_ok=True)
+    terms = estimating.save_dotf(found, folder)
+    print(f"q = {found.q:.3f}; the pupil stands {found.contrast:.0f} times above the noise.")
+    print(
+        f"The poke is taken to be at row {found.poke[0]:+.2f}, column {found.poke[1]:+.2f} "
+        "diameters from the middle.\nIf it is opposite, add 180 to --poke-angle: that turns the "
+        "pupil round and reverses the even terms.\n"
+    )
+    print(*(f"{name:10} {value:7.3f} rad rms" for name, value in terms.items()), sep="\n")

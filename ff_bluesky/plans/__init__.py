@@ -1,5 +1,6 @@
 """Bluesky plans. Each opens a run and returns its uid, except those that only set devices."""
 
+from .aligning import align
 from .calibrating import check_calibration, dotf_calibration
 from .dotf import dotf_measurement
 from .fitting import dark_hole, fit_loop
@@ -10,6 +11,7 @@ from .preparation import measure_darks, restore_correction, use_calibration
 from .settle import measure_settle_time
 
 __all__ = [
+    "align",
     "check_calibration",
     "dark_hole",
     "dotf_calibration",

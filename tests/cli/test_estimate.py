@@ -1,3 +1,4 @@
+import re
 import subprocess
 import sys
 
@@ -84,6 +85,20 @@ def test_a_through_focus_stack(estimate):
     found = fits.getdata("out/wavefront.fits")
     assert found.shape == (N, N)
     assert rms(found - aberration, disc(N) ** 2) < 0.08
+
+
+def test_a_dotf_pair_with_a_finger_in_the_beam(estimate, capsys):
+    y, x = coordinates(N)
+    field = disc(N) * np.exp(2j * ABERRATION)
+    for name, pupil in {"a": field, "b": field * (np.hypot(y - 0.5, x) > 0.06)}.items():
+        tifffile.imwrite(f"{name}.tif", psf(pupil, Q, 200, 1))
+    assert main(["estimate", "--dotf", "a.tif", "b.tif", "--poke-angle", "90", "-o", "out"]) == 0
+    printed = capsys.readouterr().out
+    figures = [
+        re.search(rf"{name} +(\S+?)[; ]", printed)[1] for name in ("q =", "defocus", "coma y")
+    ]
+    assert list(map(float, figures)) == pytest.approx([Q, 0.3, 0.24], rel=0.04, abs=0.04)
+    assert fits.getdata("out/amplitude.fits").max() == pytest.approx(1, abs=0.3)
 
 
 @pytest.mark.parametrize(
