@@ -98,7 +98,7 @@ def test_a_dotf_pair_with_a_finger_in_the_beam(estimate, capsys):
         re.search(rf"{name} +(\S+?)[; ]", printed)[1] for name in ("q =", "defocus", "coma y")
     ]
     assert list(map(float, figures)) == pytest.approx([Q, 0.3, 0.24], rel=0.04, abs=0.04)
-    assert fits.getdata("out/amplitude.fits").max() == pytest.approx(1, abs=0.3)
+    assert (fits.getdata("out/amplitude.fits") > 0.5).mean() == pytest.approx(np.pi / 4, abs=0.05)
 
 
 @pytest.mark.parametrize(
