@@ -9,8 +9,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..catalog import Location, StoredRun, find_run
-from ..optics import Calibration, SLMMap
+from ..optics import SLMMap
+from ..optics.calibration import BaseCalibration
 from ..optics.control import Setup
+from ..optics.mirror import Actuators, MirrorCalibration, MirrorMap
 
 if TYPE_CHECKING:
     import pandas
@@ -88,15 +90,18 @@ class StoredLoop:
         return self.details["settings"] | arrays
 
     @cached_property
-    def calibration(self) -> Calibration:
+    def calibration(self) -> Any:
         stream = self.named("calibration")
         place = int((self.run.scalars(stream)["time"] <= self.began).sum()) - 1
         keys = self.run.data_keys(stream)
-        return Calibration.from_record({key: self.run.array(stream, key, place) for key in keys})
+        return BaseCalibration.from_record({k: self.run.array(stream, k, place) for k in keys})
 
-    def corrector(self) -> SLMMap:
-        """A model of the corrector as the loop knew it: its `displayed` and its `frame`."""
-        return SLMMap(self.calibration, tuple(self.details["corrector"]["shape"]))
+    def corrector(self) -> Any:
+        """A model of the corrector as the loop knew it: an `SLMMap` or a `MirrorMap`."""
+        calibration, identity = self.calibration, self.details["corrector"]
+        if isinstance(calibration, MirrorCalibration):
+            return MirrorMap(calibration, Actuators.from_limits(calibration.influence, identity))
+        return SLMMap(calibration, tuple(identity["shape"]))
 
     def setup(self) -> Setup:
         calibration = self.calibration

@@ -2,10 +2,10 @@
 
 from typing import Any, Self
 
-from ..devices import SLM, HDRCamera
+from ..devices import SLM, DeformableMirror, HDRCamera
 from ..drivers.files import PathLike
 from ..errors import BenchError, HardwareError
-from ..sim import Twin
+from ..sim import Telescope, TelescopeConfig, Twin
 from .file import BenchFile, read_bench
 from .sections import Site
 
@@ -16,18 +16,27 @@ class Bench:
     def __init__(self, file: BenchFile) -> None:
         self.file, self.name = file, file.name
         #: The simulation behind simulated devices, or None.
-        self.twin = Twin(file.twin) if file.twin else None
+        self.twin: Any = None
+        if isinstance(file.twin, TelescopeConfig):
+            self.twin = Telescope(file.twin)
+        elif file.twin:
+            self.twin = Twin(file.twin)
         #: The devices that are connected, by table name.
         self.devices: dict[str, Any] = {}
         self._site = Site(file.path.parent, self.twin)
 
     @property
     def camera(self) -> HDRCamera:
-        return self.devices["camera"]
+        return self.devices.get("detector") or self.devices["camera"]
 
     @property
     def slm(self) -> SLM:
-        return self.devices["slm"]
+        """What plans take as `slm`: the corrector, which may be the mirror."""
+        return self.devices.get("mirror") or self.devices["slm"]
+
+    @property
+    def mirror(self) -> DeformableMirror:
+        return self.devices["mirror"]
 
     @property
     def shutter(self) -> Any:

@@ -42,7 +42,12 @@ def check_bench(path: PathLike, connect: bool = True) -> Iterator[Finding]:
             device = yield from _attempt(key, partial(bench.connect, key))
             if device is not None:
                 yield Finding("ok", key, f"Connected{_summary(device)}.")
-        camera, slm = bench.devices.get("camera"), bench.devices.get("slm")
+        camera = bench.devices.get("camera") or bench.devices.get("detector")
+        slm = bench.devices.get("slm")
+        if "mirror" in bench.devices:
+            yield Finding(
+                "note", "mirror", "It was not probed: mirror_calibration tests its effect."
+            )
         # Show the pattern in force, which also proves that the SLM takes a frame.
         if slm and not (yield from _attempt("slm", partial(_show, slm, slm.frame.get()))):
             slm = None
@@ -72,7 +77,8 @@ def _attempt(subject: str, step: Callable[[], Any]) -> Generator[Finding, None, 
 def _summary(device: Any) -> str:
     if not (identity := getattr(device, "identity", None)):
         return ""
-    parts = [identity.get("model"), " x ".join(map(str, identity["shape"])) + " pixels"]
+    unit = " actuators" if "stroke" in identity else " pixels"
+    parts = [identity.get("model"), " x ".join(map(str, identity["shape"])) + unit]
     if "serial" in identity:
         parts.insert(1, f"serial {identity['serial']}")
     if "levels" in identity:
@@ -139,6 +145,8 @@ def _sensor(camera: Any, bright: Exposure, centre: tuple[float, float]) -> list[
             "Raise the camera's black level (black_level, for a Basler)."
         )
         findings.append(Finding("FIX", "camera", text))
+    if shortest == camera.driver.exposure_limits[1]:  # the exposure is not ours to change
+        return findings
     if bright.time < 3 * shortest:
         text = "The PSF nearly fills the shortest exposure, and will brighten. Dim the source."
         return [*findings, Finding("note", "light", text)]

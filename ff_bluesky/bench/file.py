@@ -7,13 +7,22 @@ from typing import Any, Literal, get_type_hints
 from pydantic import create_model
 
 from ..drivers.files import PathLike
-from ..sim import TwinConfig
+from ..sim import TelescopeConfig, TwinConfig
 from . import own_drivers
 from .schema import Count, Nanometres, Table, suggestion, validated
-from .sections import REQUIRED, SECTIONS, Section, TwinShutter
+from .sections import SECTIONS, Section, TwinShutter
 from .toml_text import read_toml
+from .wrapped import WRAPPED, TwinMirrorSection
 
 FORMAT = 1
+_TABLES = WRAPPED | SECTIONS
+#: A bench needs one table of each group.
+REQUIRED = (("camera", "detector"), ("slm", "mirror"))
+_PRESETS: dict[str, Any] = {
+    "paper": TwinConfig,
+    "small": TwinConfig.small,
+    "telescope": TelescopeConfig,
+}
 
 _Top: Any = create_model(
     "_Top",
@@ -21,14 +30,14 @@ _Top: Any = create_model(
     format=(Count, FORMAT),
     name=(str | None, None),
     wavelength=(Nanometres | None, None),
-    **dict.fromkeys([*SECTIONS, "twin"], (dict[str, Any] | None, None)),  # type: ignore[call-overload]
+    **dict.fromkeys([*_TABLES, "twin"], (dict[str, Any] | None, None)),  # type: ignore[call-overload]
 )
-_hints = get_type_hints(TwinConfig)
+_hints = get_type_hints(TelescopeConfig)
 _Twin: Any = create_model(
     "_Twin",
     __base__=Table,
-    preset=(Literal["paper", "small"], "paper"),
-    **{f.name: (_hints[f.name] | None, None) for f in fields(TwinConfig)},  # type: ignore[call-overload]
+    preset=(Literal["paper", "small", "telescope"] | None, None),
+    **{f.name: (_hints[f.name] | None, None) for f in fields(TelescopeConfig)},  # type: ignore[call-overload]
 )
 
 
@@ -67,16 +76,28 @@ def read_bench(path: PathLike) -> BenchFile:
         for group in REQUIRED
         if not data.keys() & set(group)
     ]
+    problems += [
+        f"{second}: a bench has either [{first}] or [{second}]. Remove one."
+        for first, second in REQUIRED
+        if first in data and second in data
+    ]
     sections = {
         key: section
-        for key in SECTIONS
+        for key in _TABLES
         if key in tables and (section := _section(key, tables[key], path.parent, problems))
     }
-    twin = _twin(tables.get("twin", {}), path.parent, problems)
+    usual = "telescope" if isinstance(sections.get("mirror"), TwinMirrorSection) else "paper"
+    twin = _twin(tables.get("twin", {}), usual, path.parent, problems)
+    corrector = sections.get("mirror") or sections.get("slm")
+    fits = isinstance(twin, TelescopeConfig) == (usual == "telescope")
+    if twin and corrector and corrector.needs_twin and not fits:
+        problems.append(
+            'twin.preset: a [mirror] goes with "telescope", and an [slm] with the rest.'
+        )
     simulated = any(section.needs_twin for section in sections.values())
     if "twin" in tables and not simulated and not problems:
         problems.append('twin: nothing uses it. Remove it, or set a driver to "twin".')
-    if "camera" in sections and sections["camera"].needs_twin:
+    if any(sections[key].needs_twin for key in REQUIRED[0] if key in sections):
         sections.setdefault("shutter", TwinShutter())
     names = [section.name or key for key, section in sections.items()]
     if len(set(names)) < len(names):
@@ -94,7 +115,7 @@ def read_bench(path: PathLike) -> BenchFile:
 
 
 def _section(key: str, table: dict[str, Any], folder: Path, problems: list[str]) -> Section | None:
-    named, own = SECTIONS[key]
+    named, own = _TABLES[key]
     driver = table.get("driver")
     if isinstance(driver, str) and (driver.lower() in named or own_drivers.is_reference(driver)):
         if driver.lower() in named:
@@ -106,12 +127,16 @@ def _section(key: str, table: dict[str, Any], folder: Path, problems: list[str])
     return None
 
 
-def _twin(table: dict[str, Any], folder: Path, problems: list[str]) -> TwinConfig | None:
+def _twin(
+    table: dict[str, Any], usual: str, folder: Path, problems: list[str]
+) -> TwinConfig | None:
     if (checked := validated(_Twin, table, "twin", folder, problems)) is None:
         return None
-    make = TwinConfig.small if checked.preset == "small" else TwinConfig
+    preset, given = checked.preset or usual, checked.given(*_hints.keys() & _Twin.model_fields)
     try:
-        return make(**checked.given(*(f.name for f in fields(TwinConfig))))
+        if preset != "telescope" and (extra := given.keys() - {f.name for f in fields(TwinConfig)}):
+            raise ValueError(f'only the preset "telescope" has {", ".join(sorted(extra))}.')
+        return _PRESETS[preset](**given)
     except ValueError as error:
         problems.append(f"twin: {error}")
         return None

@@ -271,5 +271,3 @@ SECTIONS: dict[str, tuple[dict[str, type[Section]], type[Section]]] = {
     "slm": ({"twin": _TwinSLM, "window": _WindowSLM, "slmsuite": _SlmsuiteSLM}, _OwnSLM),
     "shutter": ({"twin": TwinShutter}, _OwnShutter),
 }
-#: A bench needs one table of each group.
-REQUIRED = (("camera",), ("slm",))

@@ -4,6 +4,8 @@ import inspect
 import threading
 import time
 from collections.abc import Mapping
+from contextlib import suppress
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -88,13 +90,16 @@ class Movable(_Foreign):
 
 
 class Detector(_Foreign):
-    """Anything that reads out an image. `image` is its signal, or the key of its reading."""
+    """Anything that reads out an image. `image` is its signal, that one's path, or its key."""
 
     def __init__(
         self, device: Any, image: Any, shape: Any, exposure: float, discard: int, timeout: float
     ) -> None:
         super().__init__(device, "detector", "read", timeout)
         self.exposure_limits, self._discard = (exposure, exposure), discard
+        if isinstance(image, str):
+            with suppress(AttributeError):  # then it is a key
+                image = found if hasattr(found := attrgetter(image)(device), "read") else image
         self._source = device if image is None or isinstance(image, str) else image
         self._connect(self._source)
         reading = self._source.read()
@@ -105,14 +110,14 @@ class Detector(_Foreign):
                 f"{self._key} reads {sample.shape}, not an image. If that is a flat waveform, or "
                 "empty until the first frame, give shape=(rows, columns)."
             )
-        self.shape = tuple(int(n) for n in np.ravel(sample.shape if shape is None else shape))
+        self.shape: Any = tuple(int(n) for n in np.ravel(sample.shape if shape is None else shape))
         if len(self.shape) != 2 or min(self.shape) < 16:
             raise ValueError(f"An image has 16 rows and columns or more, not {self.shape}.")
         whole = sample.dtype.kind in "iu" and sample.size > 1
         self.full_scale = float(np.iinfo(sample.dtype).max) if whole else np.inf
 
     def _image_key(self, reading: Mapping[str, Any], named: str | None) -> str:
-        keys = [key for key in reading if named is None or key in (named, f"{self.name}_{named}")]
+        keys = [key for key in reading if named is None or key == named]
         for least in (2, 1):
             keys = [key for key in keys if np.ndim(reading[key]["value"]) >= least] or keys
         if len(keys) != 1:

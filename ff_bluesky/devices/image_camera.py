@@ -24,7 +24,8 @@ class ImageCamera(HDRCamera):
     Parameters
     ----------
     detector : any Ophyd device or signal whose reading holds an image.
-    image : the image's key in that reading, or its signal. Needed if there are several or none.
+    image : the image's key in that reading; or its signal, as an object or as a path such as
+        "image1.array_data". Needed if the reading holds several images or none.
     shape : (rows, columns), if the image is a flat waveform or is empty until the first frame.
     frames : frames averaged for each image.
     discard : frames thrown away first. Use 1 for a camera that runs freely.

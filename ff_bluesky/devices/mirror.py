@@ -8,8 +8,8 @@ from ophyd import Component
 from ophyd.status import DeviceStatus, StatusBase
 
 from ..errors import HardwareError
-from ..optics.mirror import Actuators, MirrorCalibration, MirrorMap, gaussian_grid
-from ..optics.mirror.actuators import as_influence, ramp
+from ..optics.mirror import Actuators, MirrorCalibration, MirrorMap
+from ..optics.mirror.actuators import chosen_influence, ramp
 from ..optics.pupil import as_amplitudes, rms
 from .corrector import Corrector, Live
 from .foreign import Movable
@@ -30,7 +30,7 @@ class DeformableMirror(Corrector):
     ----------
     movable : any Ophyd device or signal whose `set` takes all the commands at once.
     grid : the actuators along a side, (rows, columns), or a mask; numbered row by row.
-    coupling : the share of an actuator's stroke that its neighbour on that grid sees.
+    coupling : the share of an actuator's stroke that its neighbour on that grid sees; 0.15 if None.
     influence : instead of a grid, `(k, m, m)` maps of each actuator's effect, or `(k, 3)`
         Gaussians: row, column and 1/e radius, in mirror widths from its middle.
     stroke : the lowest and the highest command, for all actuators or for each.
@@ -63,7 +63,7 @@ class DeformableMirror(Corrector):
         name: str,
         stroke: Any,
         grid: Any = None,
-        coupling: float = 0.15,
+        coupling: float | None = None,
         influence: np.ndarray | None = None,
         slew: float | None = None,
         settle: float = 0.0,
@@ -75,9 +75,7 @@ class DeformableMirror(Corrector):
         timeout: float = 10.0,
         **kwargs: Any,
     ) -> None:
-        if (grid is None) == (influence is None):
-            raise ValueError("Describe the actuators by either grid or influence.")
-        influence = gaussian_grid(grid, coupling) if influence is None else as_influence(influence)
+        influence = chosen_influence(grid, coupling, influence)
         self.actuators = actuators = Actuators.of(influence, stroke, dead)
         if slew is not None and not np.max(actuators.high - actuators.low) < slew * _MOST_WRITES:
             raise ValueError(

@@ -38,7 +38,7 @@ def outline(aperture: str, size: int) -> np.ndarray:
 
 
 def segments(size: int) -> tuple[np.ndarray, np.ndarray]:
-    """Three rings of hexagons around a 37th: which is nearest, and how much of a sample they fill."""
+    """Three rings of hexagons around a 37th: the nearest, and how much of a sample they fill."""
     y, x = coordinates(size)
     width = 1 / np.hypot(7, 3**-0.5)  # flat to flat, so that the furthest corners touch the circle
     steps = [(a, b) for a in range(-3, 4) for b in range(-3, 4) if abs(a + b) <= 3]

@@ -57,6 +57,17 @@ def as_influence(influence: Any) -> np.ndarray:
     return values
 
 
+def chosen_influence(grid: Any, coupling: float | None, influence: Any) -> np.ndarray:
+    """From either a grid and its coupling, or influence functions."""
+    if (grid is None) == (influence is None):
+        raise ValueError("Describe the actuators by either grid or influence.")
+    if influence is None:
+        return gaussian_grid(grid) if coupling is None else gaussian_grid(grid, coupling)
+    if coupling is not None:
+        raise ValueError("coupling goes with a grid. Influence functions already show it.")
+    return as_influence(influence)
+
+
 def influence_matrix(influence: np.ndarray, places: np.ndarray) -> sparse.csr_array:
     """Each actuator's effect at `(2, p)` places on the mirror: `(p, k)`."""
     columns = []

@@ -90,10 +90,11 @@ class Measurement:
         q = sampling(pupil, q, frames)
         found = register(pupil, q, probes, response, frames, checks, self.bandwidth)
         _judge(found)
+        axis = centre[0] + found.shift[0], centre[1] + found.shift[1]
         calibration = MirrorCalibration(
             q=found.q,
-            psf_centre=tuple(np.add(centre, found.shift)),
-            field=min(field, widest_field(np.add(centre, found.shift), self.sensor)),
+            psf_centre=axis,
+            field=min(field, widest_field(axis, self.sensor)),
             pupil=pupil,
             pupil_to_mirror=found.matrix,
             influence=self.actuators.influence,
