@@ -13,7 +13,7 @@ from ..pupil import coordinates, unwrap
 from ..transform import Transform
 from .evidence import Sample
 from .lbfgs import minimise
-from .model import Model, Unknowns, cosines
+from .model import Model, Unknowns, cosines, phasor
 
 _REACH = 16  # lambda/D
 _SIZE = 64  # samples across the pupil
@@ -21,30 +21,54 @@ _REFLECTIONS, _PROJECTIONS = 50, 10
 _ERROR = 0.15  # of the coarse phase and amplitude, in each sample
 
 
-def capture(model: Model, samples: Sequence[Sample], power: np.ndarray, base: Unknowns) -> Unknowns:
-    """`base` with a new pupil and new shifts. `power` is the prior's, `(2, modes, modes)`."""
+def capture(
+    model: Model, samples: Sequence[Sample], power: np.ndarray, base: Unknowns, recentre: bool
+) -> Unknowns:
+    """`base` with a new pupil and new shifts. `power` is the prior's, `(2, modes, modes)`.
+
+    `recentre` takes each image's shift from its centroid, for frames that have moved a long way.
+    """
     size = min(_SIZE, len(model.pupil))
     side = min(model.image_size, 2 * round(_REACH * model.q))
     pupil = binned(model.pupil, size)
-    field = _reflect(pupil, Transform(size, model.q, side), samples)
+    transform = Transform(size, model.q, side)
+    first = model.image_size // 2 - side // 2
+    middle = np.s_[first : first + side, first : first + side]
+    light = np.stack([s.image[middle] - np.median(corners(s.image)) for s in samples])
+    modulations = np.stack([binned(sample.modulation, size) for sample in samples])
+    y, x = np.broadcast_arrays(*coordinates(size))
+    shifts = np.zeros((len(samples), 2))
+    if recentre:
+        expected = np.abs(transform.forward(pupil * modulations)) ** 2
+        shifts = (_centroids(light) - _centroids(expected)) / model.q
+        modulations *= phasor(2 * np.pi * np.tensordot(shifts, [y, x], 1))
+    field = _reflect(pupil, transform, np.sqrt(np.maximum(light, 0)), modulations)
 
     # Blurring carries the phase across spiders, so that petals keep to the same wave.
     bridged = field + 0.3 * ndimage.gaussian_filter(field, 1.0)
     phase = unwrap(np.angle(bridged), np.abs(bridged) ** 2)
-    y, x = np.broadcast_arrays(*coordinates(size))
     plane, amplitude = np.stack([np.ones_like(y), y, x], axis=-1), np.abs(field)
     tilt = np.linalg.lstsq(
         (plane * amplitude[..., None]).reshape(-1, 3), (phase * amplitude).ravel(), rcond=None
     )[0]
 
     guess, modes = base.resized(base.modes), min(int(side / model.q), size, base.modes)
-    guess.pupil[:] = 0
-    guess.each[:] = 0, *tilt[1:] / (2 * np.pi)
+    guess.each[:, 1:] = shifts + tilt[1:] / (2 * np.pi)
     amplitude *= np.linalg.norm(pupil) / np.linalg.norm(amplitude)
     maps = np.stack([phase - plane @ tilt, amplitude / np.maximum(pupil, 0.5) - 1])
     weights = np.stack([amplitude**2, pupil**2 * (pupil > 0.5)]) / _ERROR**2
     guess.pupil[:, :modes, :modes] = _smoothest(maps, weights, power[:, :modes, :modes])
     return guess
+
+
+def followed(model: Model, samples: Sequence[Sample], unknowns: Unknowns) -> Unknowns:
+    """A copy in which the latest frame is shifted to where its image really is."""
+    latest, moved = samples[-1], unknowns.resized(unknowns.modes)
+    alone = unknowns.resized(unknowns.modes, slice(-1, None))
+    pair = np.stack([latest.image, *model.images(alone, [latest.modulation])])
+    seen, expected = _centroids(pair - model.background(unknowns))
+    moved.each[-1, 1:] += (seen - expected) / model.q
+    return moved
 
 
 def binned(values: np.ndarray, size: int) -> np.ndarray:
@@ -55,13 +79,17 @@ def binned(values: np.ndarray, size: int) -> np.ndarray:
     return share @ values @ share.T
 
 
-def _reflect(pupil: np.ndarray, transform: Transform, samples: Sequence[Sample]) -> np.ndarray:
+def _centroids(images: np.ndarray) -> np.ndarray:
+    """`(frames, 2)`: the row and column of the light that stands clear of the noise."""
+    return np.array(
+        [ndimage.center_of_mass(np.maximum(i - 0.01 * i.max(), 0) + 1e-20) for i in images]
+    )
+
+
+def _reflect(
+    pupil: np.ndarray, transform: Transform, moduli: np.ndarray, modulations: np.ndarray
+) -> np.ndarray:
     """The pupil's field by relaxed reflections between the images and one shared pupil."""
-    first = len(samples[0].image) // 2 - transform.image_size // 2
-    middle = np.s_[first : first + transform.image_size, first : first + transform.image_size]
-    light = np.stack([s.image[middle] - np.median(corners(s.image)) for s in samples])
-    moduli = np.sqrt(np.maximum(light, 0))
-    modulations = np.stack([binned(sample.modulation, len(pupil)) for sample in samples])
     cover = np.sum(np.abs(modulations) ** 2, axis=0) + 1e-3
     back = modulations.conj() * ((pupil > 0) * np.float32(transform.inverse_scale) / cover)
     focal = transform.forward(modulations * pupil / pupil.sum())

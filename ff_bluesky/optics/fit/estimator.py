@@ -1,14 +1,15 @@
 """The estimator: keeps the recent images, and fits the model to them from where it last was."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from ..calibration import check_sampling
 from ..estimator import checked
 from ..imaging import Noise, corners
-from ..pupil import as_amplitudes, coordinates, rms, without_plane
-from .capture import capture
+from ..pupil import as_amplitudes, coordinates, without_plane
+from ..strehl import strehl_ratio
+from .capture import capture, followed
 from .evidence import Sample, information, residuals, tempered
 from .lbfgs import minimise
 from .model import Model, Unknowns, View, phasor
@@ -87,9 +88,9 @@ class MultiFrameFit:
         self._add(Sample.of(image, modulation, noise, self._model))
         self._fit()
         total = without_plane(self.aberration + applied, self.pupil**2, tilt=False)
-        if self.frames == 1:  # the even part may as well have the other sign
-            even = rms(total + total[::-1, ::-1], self.pupil**2) / np.sqrt(2)
-            self.uncertainty = float(np.hypot(self.uncertainty, even))
+        if self.frames == 1:  # the sign of the even part is open, and that may be all there is
+            strehl = np.clip(strehl_ratio(image, self.pupil, self._model.q), 1e-3, 1)
+            self.uncertainty = float(np.sqrt(self.uncertainty**2 - np.log(strehl)))
         return total * (self.pupil > 0)
 
     @property
@@ -128,11 +129,13 @@ class MultiFrameFit:
         model, unknowns, count = self._model, self._unknowns, self.frames
         views = [s.view(self._drift * (count - k - 1) ** 0.5) for k, s in enumerate(self._samples)]
         errors = residuals(model, unknowns, views)
-        if count > 1 and self._unexplained(views, errors) > _CLOSE:
-            fresh = capture(model, self._samples, self._prior.power, self._blank())
-            others = residuals(model, fresh, views)
-            if self._unexplained(views, others) < self._unexplained(views, errors):
-                unknowns, errors = fresh, others
+        guesses = self._fresh_guesses()
+        while (missed := self._unexplained(views, errors)) > _CLOSE and (
+            new := next(guesses, None)
+        ):
+            others = residuals(model, new, views)
+            if self._unexplained(views, others) < missed:
+                unknowns, errors = new, others
         misfit = _misfit(views, errors)
         for _ in range(_ROUNDS if count > 1 else 1):
             unknowns = self._descend(unknowns, tempered(model, views, errors))
@@ -142,13 +145,23 @@ class MultiFrameFit:
                 break
         known = information(model, unknowns, tempered(model, views, errors))
         self._unknowns, self.misfit = unknowns, misfit
-        self.unexplained = self._unexplained(views, errors)
+        # Against the light that follows the corrector, so that a halo cannot hide a poor fit.
+        coherent = float(np.exp(unknowns.each[:, 0].mean()))
+        self.unexplained = self._unexplained(views, errors) / max(coherent, 0.01) ** 0.5
         if count > 1 and self.unexplained < _CLOSE:
             self._prior.learn(unknowns, known)
         # What the model misses is shared between phase and amplitude.
-        self.uncertainty = float(
-            np.hypot(self._statistical_error(known), self.unexplained / 2**0.5)
-        )
+        parts = self._statistical_error(known), self.unexplained / np.sqrt(2), self._drift
+        self.uncertainty = float(np.linalg.norm(parts))
+
+    def _fresh_guesses(self) -> Iterator[Unknowns]:
+        """Other places to start from, the cheapest first."""
+        if self.frames > 1:
+            yield followed(self._model, self._samples, self._unknowns)
+            for recentre in (False, True):
+                yield capture(
+                    self._model, self._samples, self._prior.power, self._blank(), recentre
+                )
 
     def _statistical_error(self, known: Unknowns) -> float:
         """What noise and the prior leave open, in radians rms."""
@@ -157,7 +170,7 @@ class MultiFrameFit:
         # Phase and amplitude share each image, which about doubles the diagonal's variance.
         variance = 1 / (known.pupil[0] / 2 + 1 / power)
         variance[0, 0] = 0  # piston
-        # Detail just beyond the image's edge is unseen, and a finite pupil leaks some of it in.
+        # Finer detail is unseen, and leaks in. The share is calibrated on simulated benches.
         edge = power[: imaged + 2, : imaged + 2].sum() - power[:imaged, :imaged].sum()
         return float(np.sqrt(variance[:imaged, :imaged].sum() + edge / 4))
 

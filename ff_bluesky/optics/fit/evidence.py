@@ -68,18 +68,23 @@ def residuals(model: Model, unknowns: Unknowns, views: Sequence[View]) -> np.nda
 
 
 def tempered(model: Model, views: Sequence[View], errors: np.ndarray) -> list[View]:
-    """The views, trusted less in each ring of the image where the model misses by more than noise.
+    """The views, oldest first, trusted less in each ring where the model misses by more than noise.
 
     So the prior leads while the fit is poor, and what the model lacks does not bend the estimate.
     """
-    squares = np.mean([(v.weight * e) ** 2 for v, e in zip(views, errors, strict=True)], axis=0)
+    precision = np.stack([view.weight for view in views]) ** 2
     place = 2 * np.log1p(model.radius / 2)
     ring = np.rint(place).astype(int).ravel()
-    mean = np.bincount(ring, squares.ravel()) / np.maximum(np.bincount(ring), 1)
-    inflation = 1 + _SHARED * np.maximum(mean - 1, 0)
-    trust = np.interp(place, np.arange(len(mean)), -0.5 * np.log(inflation))
-    trust = np.exp(trust.astype(np.float32))
-    return [view._replace(weight=view.weight * trust) for view in views]
+    excess, total = (
+        np.bincount(ring, values.sum(axis=0).ravel())
+        for values in (precision * errors**2 - 1, precision)
+    )
+    missed = _SHARED * np.maximum(excess, 0) / np.maximum(total, 1e-30)
+    variance = np.interp(place, np.arange(len(missed)), np.sqrt(missed)).astype(np.float32) ** 2
+    # Some of that is the bench changing, so the older an image the more of it is put down to it.
+    blame = np.arange(len(views), 0, -1, dtype=np.float32)[:, None, None] * 2 / (len(views) + 1)
+    weights = 1 / np.sqrt(1 / precision + blame * variance)
+    return [view._replace(weight=weight) for view, weight in zip(views, weights, strict=True)]
 
 
 def information(model: Model, unknowns: Unknowns, views: Sequence[View]) -> Unknowns:

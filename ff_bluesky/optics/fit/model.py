@@ -121,12 +121,16 @@ class Model:
             carrier = self._carriers(view.modulation, each)
             focals, sharp = self._propagate(fields, carrier)
             spread = _laplacian(sharp)
-            root = blur * spread
-            root += sharp
-            root += background
-            root += view.pedestal
-            np.sqrt(np.maximum(root, 0.01 * view.pedestal, out=root), out=root)
-            slope = root - view.root
+            light = blur * spread
+            light += sharp
+            light += background
+            light += view.pedestal
+            # Where the background has overshot below zero, the root goes on as a straight line.
+            root = np.sqrt(np.maximum(light, view.pedestal / 10))
+            slope = light / root
+            slope += root
+            slope *= 0.5
+            slope -= view.root
             slope *= view.weight
             total += 0.5 * float(np.square(slope).sum())
             slope *= view.weight
