@@ -42,7 +42,7 @@ def mirror_calibration(
     mirror : DeformableMirror
         The mirror, at a command that gives a PSF with a clear core.
     q : float
-        Pixels per lambda/D, roughly. By default it is read from the PSF. The fit refines it.
+        Pixels per lambda/D, to a few percent. By default it is read from the PSF.
     field : int
         The side of the image that loops use, in pixels. By default all that the mirror reaches.
     probe : float

@@ -87,7 +87,7 @@ class Measurement:
         for number in range(_RANDOM_PAIRS, _RANDOM_PAIRS + _CHECKS):
             checks.append((yield from self._look("check", size * probes.random(number))))
         pupil = self._sampled_pupil(field / q)
-        q = sampling(pupil, q, frames)
+        q = self.q or sampling(pupil, q, frames)
         found = register(pupil, q, probes, response, frames, checks, self.bandwidth)
         _judge(found)
         axis = centre[0] + found.shift[0], centre[1] + found.shift[1]

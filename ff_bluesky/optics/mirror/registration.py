@@ -98,7 +98,8 @@ class _JointFit:
             before, found = found.terms, self._improved(found, views)
             if np.abs(found.terms - before).max() < _SETTLED:
                 break
-        found = self._improved(found, self._fit_aberration(found, rigid=False))
+        for _ in range(2):
+            found = self._improved(found, self._fit_aberration(found, rigid=False))
         weight, (y, x) = self.pupil**2, np.broadcast_arrays(*coordinates(len(self.pupil)))
         phase, amplitudes = self._model.maps(self._unknowns)
         plane = np.stack([y, x, np.ones_like(y)], axis=-1) * self.pupil[..., None]
@@ -150,8 +151,10 @@ class _JointFit:
         surfaces = self._probes.surfaces(np.stack([check.command for check in checks]))
         views = [self._view(check) for check in checks]
         # Alike for all pixels, in the root of the intensity: the measure of the field itself.
-        noise = sum(np.sum(view.weight**-2.0) for view in views)
-        views = [view._replace(weight=np.ones_like(view.weight)) for view in views]
+        # Beyond the probes' reach there is only noise.
+        within = np.float32(1) * (self._model.radius < self._probes.finest + 2)
+        noise = sum(np.sum(within / view.weight**2) for view in views)
+        views = [view._replace(weight=within) for view in views]
         missed = []
         for tried in (found, replace(found, response=0.0)):
             unknowns = self._unknowns.resized(self._unknowns.modes, slice(len(checks)))

@@ -1,6 +1,6 @@
 """First guesses of q and of a mirror's placement, from a model without any aberration."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import product
 
 import numpy as np
@@ -44,24 +44,26 @@ def rough_placement(
         key=lambda tried: ripples.likeness(placement(*tried))[0],
     )
 
-    def refined(pairs: _Pairs, terms: np.ndarray) -> np.ndarray:
-        def unlikeness(terms: np.ndarray) -> float:
-            return -pairs.likeness(placed(terms))[0]
-
-        simplex = terms + 0.05 * np.eye(len(terms) + 1, len(terms), -1)
-        options = {"initial_simplex": simplex, "xatol": 0.01, "fatol": 1.0}
-        return optimize.minimize(unlikeness, terms, method="Nelder-Mead", options=options).x
-
     def placed(terms: np.ndarray) -> np.ndarray:
         turn, zoom, down, right = (*terms, 0, 0)[:4]
         return placement(angle + np.degrees(turn), mirrored, scale * np.exp(zoom), (down, right))
 
-    terms = refined(ripples, np.zeros(2))
-    room = max(0.1, (1 - scale * np.exp(terms[1])) / 2)
-    shifts = np.linspace(-room, room, 2 * int(np.ceil(room / 0.1)) + 1)
-    starts = [np.array([*terms, *offset]) for offset in product(shifts, shifts)]
-    matrix = placed(refined(every, max(starts, key=lambda t: every.likeness(placed(t))[0])))
+    def unlikeness(terms: np.ndarray) -> float:
+        sums, differences = every.likeness(placed(terms))
+        return -sums - 0.5 * abs(differences)
+
+    terms = _descend(lambda terms: -ripples.likeness(placed(terms))[0], np.zeros(2))
+    room = max(0.06, (1 - scale * np.exp(terms[1])) / 2)
+    shifts = np.linspace(-room, room, 2 * int(np.ceil(room / 0.06)) + 1)
+    start = min((np.array([*terms, *shift]) for shift in product(shifts, shifts)), key=unlikeness)
+    matrix = placed(_descend(unlikeness, start))
     return max((matrix, matrix * [-1, -1, 1]), key=lambda tried: every.likeness(tried)[1])
+
+
+def _descend(loss: Callable[[np.ndarray], float], start: np.ndarray) -> np.ndarray:
+    simplex = start + 0.04 * np.eye(len(start) + 1, len(start), -1)
+    options = {"initial_simplex": simplex, "xatol": 0.01, "fatol": 1.0}
+    return optimize.minimize(loss, start, method="Nelder-Mead", options=options).x
 
 
 class _Pairs:
