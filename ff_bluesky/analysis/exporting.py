@@ -13,6 +13,7 @@ from astropy.io import fits
 
 from ..catalog import Location, StoredRun
 from ..drivers import read_lut, write_bitmap
+from ..optics import SLMMap
 from .loops import Run, StoredLoop, as_stored, file_stem, measured_loops
 
 #: Of the folder's layout; it is in run.json.
@@ -40,10 +41,11 @@ def export(
     if not overwrite and folder.exists() and any(folder.iterdir()):
         raise FileExistsError(f"{folder} is not empty. Name another folder, or ask to overwrite.")
     loops = measured_loops(stored)
-    if loops and table is not None and len(table) != len(loops[-1].calibration.phase):
+    levels = loops[-1].details["corrector"].get("levels", "no") if loops else "no"
+    if table is not None and len(table) != levels:
         raise ValueError(
-            f"{lut} has {len(table)} entries, and the run's SLM had "
-            f"{len(loops[-1].calibration.phase)} levels. Give the table that the bench used."
+            f"{lut} has {len(table)} entries, and the run's correction has {levels} SLM levels. "
+            "Give the table that the bench used."
         )
     folder.mkdir(parents=True, exist_ok=True)
     names = _Names(folder)
@@ -81,14 +83,22 @@ def _correction(
     path = names.new("correction", ".fits")
     fits.writeto(path, correction, fits.Header(_cards(loop.run, "rad")), overwrite=True)
     yield path, "the correction, in radians"
-    frame, levels = loop.corrector().frame(correction), len(loop.calibration.phase)
+    yield loop.calibration.save(names.new("calibration", ".npz")), "for use_calibration"
+    corrector = loop.corrector()
+    if not isinstance(corrector, SLMMap):
+        path = names.new("correction", ".csv")
+        pandas.DataFrame({"command": corrector.command(correction)}).to_csv(
+            path, index_label="actuator"
+        )
+        yield path, "the correction as the mirror's commands"
+        return
+    frame, levels = corrector.frame(correction), len(loop.calibration.phase)
     if table is not None:
         frame, levels = table[frame], int(table.max()) + 1
     path = names.new("correction", ".bmp" if levels <= 256 else ".png")
     write_bitmap(path, frame, levels)
     unit = "levels, before any look-up table" if table is None else "drive values"
     yield path, f"the correction as the SLM's {unit}"
-    yield loop.calibration.save(names.new("calibration", ".npz")), "for use_calibration"
 
 
 def _stream(run: StoredRun, stream: str, names: _Names) -> Iterator[tuple[Path, str]]:

@@ -79,11 +79,13 @@ def rings(loops: Loops) -> Figure:
         for number, (name, data) in enumerate(loops.items()):
             if ring in data["rings"]:
                 light = data["ring_intensity"].sel(rings=ring).dropna("iteration")
-                ax.plot(light["iteration"], light, color=_colour(number), label=literal(name))
+                line = ".-" if len(light) <= 80 else "-"
+                ax.plot(light["iteration"], light, line, color=_colour(number), label=literal(name))
                 perfect = float(data["ring_perfect"].sel(rings=ring))
         ax.axhline(perfect, color=INK, linewidth=0.8, linestyle="--", label="perfect")
         dress(ax, f"Airy rings {ring}", "iteration", _OF_PERFECT if ring == names[0] else "")
-        ax.yaxis.set_major_formatter("{x:.1e}")
+        ax.yaxis.set_major_formatter("{x:.2e}")
+        ax.locator_params("x", integer=True)
     legend(figure.axes[0])
     return figure
 

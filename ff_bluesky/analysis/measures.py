@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas
 import xarray
 
 from ..catalog import Location
@@ -24,7 +25,8 @@ def analyse(run: Run = -1, catalog: Location | None = None, *, loop: int = -1) -
     `psf` (before, after, perfect), `profile` and `ring_intensity` are in units of the perfect PSF's
     peak. `correction` and its `zernike` terms are radians. `pupil` is the calibration's;
     `amplitudes` are the loop's own and `amplitudes_gs` come from the converged PSF, where there
-    are such. Each scalar of the loop lies along `iteration`.
+    are such. Each scalar of the loop lies along `iteration`, which ends with the image that
+    checked the result, if the loop kept that pattern.
     """
     stored = as_stored(run, catalog)
     loops = measured_loops(stored)
@@ -36,8 +38,9 @@ def analyse(run: Run = -1, catalog: Location | None = None, *, loop: int = -1) -
     calibration, correction = chosen.calibration, chosen.correction()
     assert correction is not None
     pupil = as_amplitudes(calibration.pupil)
-    data = xarray.Dataset.from_dataframe(chosen.iterations.set_index("iteration"))
-    data.update(_images(chosen))
+    rows = _with_check(chosen)
+    data = xarray.Dataset.from_dataframe(rows)
+    data.update(_images(chosen, rows))
     data["pupil"], data["correction"] = (_PUPIL, pupil), (_PUPIL, correction)
     data["zernike"] = "noll", ModalBasis(ZERNIKE_TERMS, pupil).coefficients(correction)[1:]
     data["noll"] = np.arange(2, ZERNIKE_TERMS + 1)
@@ -55,6 +58,7 @@ def analyse(run: Run = -1, catalog: Location | None = None, *, loop: int = -1) -
         uid=stored.uid,
         title=title(stored.start),
         method=chosen.details["method"],
+        iterations=len(chosen.iterations),
         q=calibration.q,
         strehl_before=before,
         strehl=after,
@@ -62,6 +66,15 @@ def analyse(run: Run = -1, catalog: Location | None = None, *, loop: int = -1) -
         after_is_result=_has_result(chosen),
         **_contrast(chosen),
     )
+
+
+def _with_check(loop: StoredLoop) -> pandas.DataFrame:
+    rows = loop.iterations.set_index("iteration")
+    if not (loop.final and loop.final["kept"]):
+        return rows
+    check = {key: value for key, value in loop.final.items() if key in rows}
+    check |= {"probe": False, "skipped": False, "flag": ""}
+    return pandas.concat([rows, pandas.DataFrame(check, [len(rows)])]).rename_axis("iteration")
 
 
 def _has_result(loop: StoredLoop) -> bool:
@@ -80,9 +93,9 @@ def _contrast(loop: StoredLoop) -> dict[str, float]:
     return {"contrast_before": float(measured.bfill().iloc[0]), "contrast": float(left)}
 
 
-def _images(loop: StoredLoop) -> dict[str, Any]:
+def _images(loop: StoredLoop, rows: pandas.DataFrame) -> dict[str, Any]:
     """One pass over the images, which keeps two of them."""
-    calibration, rows = loop.calibration, loop.iterations.set_index("iteration")
+    calibration = loop.calibration
     meter = StrehlMeter(calibration.pupil, calibration.q, calibration.field)
     perfect = meter.perfect / meter.perfect.max()
     masks = {name: airy_rings(len(perfect), calibration.q, *ends) for name, ends in RINGS.items()}
@@ -105,6 +118,7 @@ def _images(loop: StoredLoop) -> dict[str, Any]:
             highest, after = rank, image
     if loop.final and loop.final["kept"]:
         after = scaled(loop.array("final", loop.details["keys"]["image"], loop.final["place"]))
+        rings[-1] = [after[mask].mean() for mask in masks.values()]
     psfs = [before, after, perfect]
     radius, profiles = zip(*(radial_profile(_centred(p), calibration.q) for p in psfs), strict=True)
     return {

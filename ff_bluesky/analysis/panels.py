@@ -38,7 +38,7 @@ def dress(ax: Axes, heading: str, x: str = "", y: str = "", grid: bool = True) -
 
 
 def legend(ax: Axes) -> None:
-    ax.legend(frameon=False, fontsize=8.5, labelcolor=INK)
+    ax.legend(edgecolor=RULE, fontsize=8.5, labelcolor=INK)
 
 
 def log_scale(ax: Axes) -> None:
@@ -107,6 +107,7 @@ def show_convergence(
         )
         plain = ~(probe | skipped)
         style: dict[str, Any] = {"color": colour, "markersize": 3.5 if len(steps) <= 80 else 0}
+        plain &= np.isfinite(values)
         ax.plot(steps[plain], values[plain], "o-", label=literal(name), linewidth=1.5, **style)
         for label, marker, chosen in (("probe", "o", probe & ~skipped), ("skipped", "x", skipped)):
             if np.isfinite(values[chosen]).any():

@@ -33,8 +33,8 @@ _SECTIONS = {
     "psfs": ("Point-spread function", "On a log scale, with each image scaled to the same flux."),
     "convergence": (
         "Convergence",
-        "The Strehl ratio is measured in each image. The residual is the method's own estimate, "
-        "without tip and tilt; it includes the estimate's noise.",
+        "The Strehl ratio is measured in each image; open circles are probes, made worse on "
+        "purpose. The residual is the method's own estimate, without tip and tilt.",
     ),
     "profiles": ("Radial profiles", "The perfect PSF is that of the calibration's pupil."),
     "rings": (
@@ -126,6 +126,9 @@ def _single(run: StoredRun, table: pandas.DataFrame) -> dict[str, Any]:
         calibration = stored_calibration(run)
         facts, drawn = _calibration_facts(calibration), {"calibration": plot_calibration(run)}
         tables["Limits that were found"] = [{"Note": note} for note in calibration.notes]
+    elif _holds(run, "calibration", "pupil_to_mirror") and run.length("result"):
+        result, drawn = run.scalars("result").iloc[0].drop("time"), _readings(run)
+        facts = {k: f"{v:.3f}" if isinstance(v, float) else str(v) for k, v in result.items()}
     elif _holds(run, "dotf", "pupil_phase"):
         drawn = {"calibration": plot_calibration(run)}
     elif _holds(run, "verdict", "holds"):
@@ -171,7 +174,7 @@ def _facts(data: xarray.Dataset) -> dict[str, str]:
     return facts | {
         "Correction": f"{about['correction_rms']:.2f} rad rms",
         "Method": about["method"],
-        "Iterations": str(data.sizes["iteration"]),
+        "Iterations": str(about["iterations"]),
     }
 
 

@@ -23,11 +23,14 @@ class Scene:
     pupil: np.ndarray | None = None
     amplitudes: np.ndarray | None = None
     history: dict[str, list[Any]] = field(default_factory=dict)
+    #: The event of the best pattern so far.
+    best: dict[str, Any] = field(default_factory=dict)
     #: The data keys of the image and the applied phase, once a loop has named them.
     keys: dict[str, Any] = field(default_factory=dict)
 
     def copy(self) -> "Scene":
-        return replace(self, history={key: list(values) for key, values in self.history.items()})
+        """What is to be drawn, safe from later documents."""
+        return replace(self, history={k: list(v) for k, v in self.history.items()}, best={})
 
     def take(self, name: str, document: dict[str, Any]) -> None:
         if name == "start":
@@ -52,23 +55,34 @@ class Scene:
             self.keys = json.loads(data["details"])["keys"]
         for key, value in data.items():
             if isinstance(value, np.ndarray) and value.ndim == 2:
-                if self._is(key, "image", "_image"):
+                if self._is(key, "image"):
                     self.image = value
-                elif self._is(key, "applied", "_phase"):
+                elif self._is(key, "applied"):
                     self.correction = value
         if {"iteration", "strehl", "estimate"} <= data.keys():
             self._take_iteration(data)
         elif {"correction", "strehl_left"} <= data.keys():
-            self.correction, self.amplitudes = data["correction"], data["amplitudes"]
-            self.status = f"Strehl {data['strehl_before']:.3f} to {data['strehl_left']:.3f}"
-            self.status += _contrast(data) if data["kept"] else ""
+            self._take_final(data)
 
-    def _is(self, key: str, role: str, ending: str) -> bool:
-        return key == self.keys[role] if self.keys else key.endswith(ending)
+    def _is(self, key: str, role: str) -> bool:
+        usual = {"image": "_image", "applied": "_phase"}[role]
+        return key == self.keys[role] if self.keys else key.endswith(usual) and key != "pupil_phase"
+
+    def _take_final(self, data: dict[str, Any]) -> None:
+        self.correction, self.amplitudes = data["correction"], data["amplitudes"]
+        if data["kept"]:
+            self.best = data | {"probe": False, "skipped": False}
+            for key, values in self.history.items():
+                values.append(values[-1] + 1 if key == "iteration" else self.best.get(key, np.nan))
+        self.status = f"Strehl {data['strehl_before']:.3f} to {data['strehl_left']:.3f}"
+        self.status += _contrast(self.best)
+        self.image = next((v for k, v in self.best.items() if self._is(k, "image")), self.image)
 
     def _take_iteration(self, data: dict[str, Any]) -> None:
         if data["iteration"] == 0:
-            self.history = {}
+            self.history, self.best = {}, {}
+        if data["iteration"] == data["best_iteration"]:
+            self.best = data
         for key in data.keys() & _HISTORY:
             self.history.setdefault(key, []).append(data[key])
         figures = f"Strehl {data['strehl']:.3f}{_contrast(data)}"

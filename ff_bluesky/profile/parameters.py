@@ -21,8 +21,8 @@ def _from(least: float, most: float = 1_000_000) -> dict[str, Any]:
 
 PARAMETERS: dict[str, dict[str, Any]] = {
     "camera": _device("Camera", "__DETECTOR__:.*"),
-    "slm": _device("Corrector", "__MOTOR__:^(?!shutter$)"),
-    "shutter": _device("Shutter", "__MOTOR__:^(?!slm$)"),
+    **dict.fromkeys(["slm", "mirror"], _device("Corrector", "__MOTOR__:^(?!shutter$)")),
+    "shutter": _device("Shutter", "__MOTOR__:^(?!slm$|mirror$)"),
     "motor": _device("Motor", "__MOTOR__:?.*:depth=2"),
     "detectors": _device("Detector", "__READABLE__:?.*:depth=2") | {"annotation": "list[Detector]"},
     "method": {"annotation": "typing.Literal['fit', 'ffgs', 'ff']"},
@@ -40,6 +40,7 @@ PARAMETERS: dict[str, dict[str, Any]] = {
     "patterns": _from(8, 1000),
     "bandwidth": _from(0, 0.999),
     "contrast": _from(1e-15, 0.999),
+    "q": _from(2, 100),
     "drift": _from(0, 1),
     "duration": _from(0.001, 60),
     "poke_size": _from(0.01, 0.4),

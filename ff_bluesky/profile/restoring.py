@@ -26,7 +26,7 @@ def restore_calibration(RE: RunEngine, bench: Bench, catalog: Location) -> str:
             last_check = run
         if run.outcome != "success" or not streams.get("calibration"):
             continue
-        if "pupil_to_slm" not in run.data_keys("calibration"):  # someone else's stream
+        if "pupil" not in run.data_keys("calibration"):  # someone else's stream
             continue
         try:
             calibration = stored_calibration(run)

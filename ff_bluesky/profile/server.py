@@ -54,6 +54,7 @@ def serve(site: Path, port: int, redis_port: int, publish_port: int) -> None:
         f"--user-group-permissions={profile / 'user_group_permissions.yaml'}",
         f"--existing-plans-devices={state / 'existing_plans_and_devices.yaml'}",
         f"--zmq-control-addr=tcp://{_HOST}:{port}",
+        f"--zmq-info-addr=tcp://{_HOST}:60625",  # unused while the next two are off
         "--zmq-publish-console=OFF",
         "--zmq-publish-info=OFF",
         f"--redis-addr={_HOST}:{redis_port}",

@@ -73,7 +73,9 @@ def _connect(site: Path) -> tuple[dict[str, Any], list[tuple[str, str]]]:
         RE.md.update(bench=bench.name, simulated=bench.twin is not None)
         RE.md["scan_id"] = _last_scan_id(place, RE.md)
         RE.subscribe(bec := Table())
+        real = [key for key, section in bench.file.sections.items() if not section.needs_twin]
         kind = "SIMULATED" if bench.twin else "REAL HARDWARE"
+        kind += f" but for its {' and '.join(real)}" if bench.twin and real else ""
         banner = [("Bench", f"{bench.name}, {kind} ({path})"), ("Catalog", str(place))]
         if port := _setting("PUBLISH"):
             if not port.isdecimal():
@@ -89,6 +91,7 @@ def _connect(site: Path) -> tuple[dict[str, Any], list[tuple[str, str]]]:
         atexit.register(opened.pop_all().close)
     stock = {name: getattr(bluesky.plans, name) for name in ("count", "scan")}
     devices = {device.name: device for device in bench.devices.values()} | bench.devices
+    devices |= {"camera": bench.camera, "slm": bench.slm}  # also a wrapped detector, or a mirror
     names = {**stock, **devices, "RE": RE, "db": db, "bec": bec, "bench": bench}
     return names, [*banner, ("Calibration", calibration)]
 

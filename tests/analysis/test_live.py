@@ -49,7 +49,8 @@ def test_the_view_shows_the_run(rig):
     np.testing.assert_array_equal(shown.compressed(), final["correction"][~shown.mask])
     amplitudes = axes["Pupil amplitudes"].images[0].get_array()
     np.testing.assert_allclose(amplitudes, final["amplitudes"], rtol=0.05)
-    np.testing.assert_array_equal(axes["Strehl ratio"].lines[0].get_ydata(), rig.column("strehl"))
+    strehls = [*rig.column("strehl"), *[final["strehl"]] * final["kept"]]
+    np.testing.assert_array_equal(axes["Strehl ratio"].lines[0].get_ydata(), strehls)
 
 
 def test_a_late_watcher_sees_the_rest_with_its_contrast(rig):
