@@ -105,7 +105,7 @@ def plot_calibration(run: Run | Documents = -1, catalog: Location | None = None)
     figure.suptitle(literal(title(streams.start)), color=INK, fontweight="bold", x=0.01, ha="left")
     calibration = None if record is None else Calibration.from_record(record)
     if dotf is not None:
-        _show_dotf(*grid[0, :2], dotf)
+        _show_dotf(grid[0, 0], grid[0, 1], dotf)
         if calibration and fit:
             panels.show_amplitudes(grid[0, 2], calibration.pupil, "Fitted pupil")
             panels.show_phase(grid[0, 3], fit["wavefront"], calibration.pupil, "Fitted wavefront")
@@ -114,7 +114,8 @@ def plot_calibration(run: Run | Documents = -1, catalog: Location | None = None)
             panels.show_phase(grid[0, 3], dotf["pupil_phase"], dotf["valid"] * 1.0, "Wavefront")
     if calibration:
         _show_beam(grid[-1, 0], calibration)
-        _show_response(*grid[-1, 1:3], calibration, fit["response_points"] if fit else None)
+        points = fit["response_points"] if fit else None
+        _show_response(grid[-1, 1], grid[-1, 2], calibration, points)
         _show_figures(grid[-1, 3], calibration, fit["misfit"] if fit else None)
     return figure
 
@@ -147,7 +148,7 @@ def _show_beam(ax: Axes, calibration: Calibration) -> None:
         ax.plot([column, column + right], [row, row + down], color=colour, label=label)
     shape = calibration.devices.get("slm", {}).get("shape", (rows.max(), columns.max()))
     ax.set(xlim=(-0.5, shape[1] - 0.5), ylim=(shape[0] - 0.5, -0.5), aspect=1, facecolor="black")
-    ax.legend(frameon=False, fontsize=8, labelcolor="white")
+    ax.legend(frameon=False, fontsize=8, loc="lower center", bbox_to_anchor=(0.5, -0.42), ncols=2)
     dress(ax, "The beam on the SLM", "column", "row", grid=False)
 
 

@@ -198,7 +198,9 @@ def _find_copy(values: np.ndarray, cycles: np.ndarray, angle: float) -> tuple[np
     along = np.linalg.eigh(cycles[:, lit] @ cycles[:, lit].T)[1][:, 1]
     if along @ [np.sin(np.radians(angle)), np.cos(np.radians(angle))] > 0:
         along = -along
-    centre, width = outline.enclosing_circle(modulus * (np.tensordot(along, cycles, 1) > 0))
+    # Near the origin the two copies blur into each other.
+    distance = np.tensordot(along, cycles, 1)
+    centre, width = outline.enclosing_circle(modulus * (distance > 0.15 * distance[lit].max()))
     return centre - 0.5 / len(values), width  # the origin is half a pixel past the middle
 
 

@@ -14,9 +14,18 @@ from ..devices import SLM, HDRCamera
 from ..errors import CalibrationError
 from ..optics.calibrate import Differences, Solution, Verdict, check, describe, measure, solve
 from ..optics.calibrate.procedure import DEEP
+from ..optics.calibrate.solve import check_options
 from .dotf import poke
 from .preparation import use_calibration
-from .runs import RUN_FORMAT, as_run, calibration_of, check_count, check_devices, emit_calibration
+from .runs import (
+    RUN_FORMAT,
+    as_run,
+    calibration_of,
+    check_count,
+    check_devices,
+    emit_calibration,
+    file_to_save,
+)
 from .stubs import Plan, computed, emit, move, value_of
 from .surveying import carry_out, leaving_as_found, panel_of, sensor_of
 
@@ -114,24 +123,13 @@ class Calibrator:
         check_devices(camera, slm)
         check_count("patterns", patterns, _FEWEST_PATTERNS)
         self._panel, self._sensor = panel_of(slm), sensor_of(camera)
-        for name, value, most in (
-            ("pupil_size", pupil_size, 2048),
-            ("field", field, min(self._sensor)),
-        ):
-            if value is not None:
-                check_count(name, value, least=16)
-                if value > most:
-                    raise ValueError(f"{name} can be at most {most}, not {value}.")
-        if not isinstance(phase_rises, bool):
-            raise ValueError(f"phase_rises must be True or False, not {phase_rises!r}.")
+        check_options(self._sensor, pupil_size, field, phase_rises)
         if self._panel.levels < _FEWEST_LEVELS:
             raise CalibrationError(
                 f"{slm.name} has {self._panel.levels} levels, and a smooth response needs "
                 f"{_FEWEST_LEVELS} or more. Give a Calibration of your own to use_calibration."
             )
-        self._save = None if save is None else Path(save).expanduser()
-        if self._save and (self._save.is_dir() or not self._save.parent.is_dir()):
-            raise ValueError(f"save must name a file in a folder that exists, not {save}.")
+        self._save = file_to_save(save)
         self._camera, self._slm, self._patterns = camera, slm, patterns
         self._options: dict[str, Any] = {
             "pupil_size": pupil_size,

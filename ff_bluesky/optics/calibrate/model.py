@@ -13,8 +13,8 @@ from ..transform import Transform
 from .patterns import Panel, View
 
 _TABLE = 4096  # entries in the response, from the first level to the last
-_INTERVALS = 24  # of its cubic spline
-_STIFFNESS = {"phase": 0.01, "loss": 0.1}  # against that spline's third differences
+_INTERVALS = 48  # of its cubic spline
+_STIFFNESS = {"phase": 0.003, "loss": 1.0}  # against that spline's third differences
 _DRIFT_COST = 0.02  # of a frame's own wavefront, relative to the misfit that it could remove
 _POWERS = [(n - m, m) for n in (1, 2, 3) for m in range(n + 1)]  # of that wavefront's terms
 EVERYTHING = ("field", "frames", "phase", "loss", "geometry")

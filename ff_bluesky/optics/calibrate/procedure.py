@@ -94,12 +94,9 @@ class Session:
         self.flat = (yield from self.look(Pattern("flat", "flat", flat))).image
 
     def test_stability(self) -> Procedure[None]:
-        again = yield from self.look(Pattern("repeat", "flat", (self.panel.levels // 2,)))
-        motion, changed = survey.change(self.flat, again.image)
-        if motion > self.q:
-            raise CalibrationError(UNSTABLE.format(f"the PSF jumped by {motion:.1f} pixels"))
-        if changed > 0.3:
-            raise CalibrationError(UNSTABLE.format(f"the PSF changed by {changed:.0%} by itself"))
+        for _ in range(2):
+            yield from self.look(Pattern("repeat", "flat", (self.panel.levels // 2,)))
+        refuse_if_unsteady(self.views, motion=1.0, changed=0.3)
 
     def first_order_reach(self) -> float:
         """Where gratings should send the light, in pixels: clear of the halo, inside the image."""
@@ -125,10 +122,11 @@ class Session:
                 if period == _FINEST_PERIOD and not seen:
                     break
                 period = max(wanted if seen else 0, period / 3, _FINEST_PERIOD)
+        refuse_if_unsteady(self.views)
         raise CalibrationError(
             "The SLM has no effect on the image: no grating moved any light. Check that the "
             "polarisation lies along the SLM's axis, that the patterns go to the right display, "
-            "and that the SLM is on and the beam falls on it."
+            "that the SLM is on and has its look-up table, and that most of the beam falls on it."
         )
 
     def measure_scale(self, period: float, pair: tuple[int, ...]) -> Procedure[None]:
@@ -187,10 +185,25 @@ class Session:
             yield from self.look(screen(role, self.panel, self.centre, cycles / beam, seed), DEEP)
 
 
+def refuse_if_unsteady(views: list[View], motion: float = 0.25, changed: float = 0.08) -> None:
+    """Raise if repeats of the flat moved by this many lambda/D, or changed by this share.
+
+    The defaults do not rule a bench out, but they explain a failure that has already happened.
+    """
+    flat = having("flat", views)[0]
+    for again in having("repeat", views):
+        pixels, share = survey.change(flat.image, again.image)
+        if pixels > motion * survey.rough_q(views[0]):
+            raise CalibrationError(UNSTABLE.format(f"the PSF jumps by {pixels:.1f} pixels"))
+        if share > changed:
+            raise CalibrationError(UNSTABLE.format(f"the PSF changes by {share:.0%} by itself"))
+
+
 def scale_of(views: list[View]) -> np.ndarray:
     """`linear`, up to its sign, unless the gratings contradict each other."""
     linear, error = survey.linear_map(having("scale", views), having("flat", views)[0].image)
     if not (error < 0.08 and np.linalg.cond(linear) < 4):
+        refuse_if_unsteady(views)
         raise CalibrationError(
             "Gratings in three directions moved the light in ways that do not agree. The SLM may "
             "barely act (polarisation), be slower than its settle time, or be shown a scaled "

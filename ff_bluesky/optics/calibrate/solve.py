@@ -15,6 +15,7 @@ from .procedure import (
     SHORT_STROKE,
     UNSTABLE,
     Procedure,
+    refuse_if_unsteady,
     scale_of,
     usual_field,
     widest_field,
@@ -45,6 +46,16 @@ class Solution:
     misfit: float
 
 
+def check_options(
+    sensor: tuple[int, int], pupil_size: int | None, field: int | None, phase_rises: bool
+) -> None:
+    for name, value, most in (("pupil_size", pupil_size, 2048), ("field", field, min(sensor))):
+        if value is not None and not (isinstance(value, int | np.integer) and 16 <= value <= most):
+            raise ValueError(f"{name} must be a whole number from 16 to {most}, not {value!r}.")
+    if not isinstance(phase_rises, bool):
+        raise ValueError(f"phase_rises must be True or False, not {phase_rises!r}.")
+
+
 def solve(
     views: list[View],
     panel: Panel,
@@ -55,8 +66,14 @@ def solve(
     phase_rises: bool = True,
 ) -> Procedure[Solution]:
     """Fit the images of `measure`. It only tells of its progress, and asks for no more."""
+    check_options(sensor, pupil_size, field, phase_rises)
     yield "Fitting the beam's outline and wavefront"
-    model = _start(views, panel, phase_rises)
+    model, misfits = _start(views, panel, phase_rises)
+    screens = having("fit", views)
+    odd = [screens[k] for k in np.flatnonzero(misfits > max(2.5 * np.median(misfits), 0.2))]
+    if odd := odd[: len(screens) // 4]:
+        views = [view for view in views if view not in odd]
+        model, _ = _start(views, panel, phase_rises)
     _refuse_if_poor(views, panel, model, _misfit(views, panel, model) / 2)
 
     yield "Fitting each half of the images, for the uncertainty"
@@ -76,9 +93,15 @@ def solve(
     _refuse_if_poor(views, panel, model, misfit)
     calibration = fitting.as_calibration(model, views, panel.levels)
     uncertainty = _uncertainty(calibration, halves, views, panel)
-    # Both halves see the edge through the same blur, and share its bias.
-    uncertainty["q"] = float(np.hypot(uncertainty["q"], 0.25 * q / span))
+    # Both halves see the edge through the same blur, 1 / span wide, and share its bias.
+    for name, bias in (("q", 0.25 * q), ("beam_centre", 0.015), ("registration", 0.015)):
+        uncertainty[name] = float(np.hypot(uncertainty[name], bias / span))
     notes = _limits(calibration, panel, *fit.drift(), misfit)
+    if odd:
+        notes += (
+            f"{len(odd)} of {len(screens)} images matched no other, and were left out. The SLM may "
+            "at times be late or miss a pattern: run measure_settle_time.",
+        )
     for name, worst in _WORST_UNCERTAINTY.items():
         if not uncertainty[name] < worst:
             raise CalibrationError(
@@ -89,7 +112,9 @@ def solve(
     drive, phase, transmission = fit.points(min(_BANDS, panel.levels))
     curves = model.response(np.linspace(0, 1, panel.levels))
     points = [drive * (panel.levels - 1), phase - curves[0][0], transmission / curves[1].max()]
-    pupil_size, field = _sizes(calibration, sensor, beam, pupil_size, field)
+    # A camera that was given a field of its own has cropped even the first image to it.
+    room = min(widest_field(calibration.psf_centre, sensor), *views[0].image.shape)
+    pupil_size, field = _sizes(calibration.q, room, beam, pupil_size, field)
     if pupil_size != len(model.field):
         model = model.regridded(pupil_size, model.q)
     final = fitting.as_calibration(model, views, panel.levels, field)
@@ -98,12 +123,14 @@ def solve(
     return Solution(final, wavefront.astype(np.float32), np.array(points), misfit)
 
 
-def _start(views: list[View], panel: Panel, phase_rises: bool) -> Model:
+def _start(views: list[View], panel: Panel, phase_rises: bool) -> tuple[Model, np.ndarray]:
+    """The coarse model, and its misfit to each image."""
     flat = having("flat", views)[0].image
     linear = survey.oriented(scale_of(views), having("sign", views)[0], flat)
     levels, phase = survey.rough_response(having("step", views), flat, linear)
     sign, spline = 1 if phase_rises else -1, spline_through(levels / levels[-1], phase)
-    return fitting.coarse_fit(views, panel, sign * linear, sign * spline, 0 * spline)[0]
+    model, images = fitting.coarse_fit(views, panel, sign * linear, sign * spline, 0 * spline)
+    return model, Fit(model, images).misfits()
 
 
 def _by_halves(model: Model, images: Images) -> tuple[Model, list[Model]]:
@@ -133,9 +160,7 @@ def _refuse_if_poor(views: list[View], panel: Panel, model: Model, misfit: float
         return
     centre = np.array(having("fit", views)[0].pattern.origin)
     beam = survey.beam_pixels(scale_of(views), survey.rough_q(views[0]))
-    _, changed = survey.change(having("flat", views)[0].image, having("repeat", views)[0].image)
-    if changed > 0.08:
-        raise CalibrationError(UNSTABLE.format(f"the PSF changes by {changed:.0%} between images"))
+    refuse_if_unsteady(views)
     if min(*centre, *(panel.shape - centre)) < 0.45 * beam:
         where = f"it is {beam:.0f} pixels wide, about row {centre[0]:.0f}, column {centre[1]:.0f}"
         raise CalibrationError(_OVERFILL.format(where, *panel.shape))
@@ -212,20 +237,14 @@ def _limits(
 
 
 def _sizes(
-    found: Calibration,
-    sensor: tuple[int, int],
-    beam: float,
-    pupil_size: int | None,
-    field: int | None,
+    q: float, room: int, beam: float, pupil_size: int | None, field: int | None
 ) -> tuple[int, int]:
     """The field holds no more than the SLM can reach, and the pupil twice the field's detail."""
     if field is None:
-        reach = min(0.8 * beam, pupil_size or np.inf) * found.q
-        field = min(
-            usual_field(found.q), widest_field(found.psf_centre, sensor), 2 * int(reach / 2)
-        )
+        reach = min(0.8 * beam, pupil_size or np.inf) * q
+        field = min(usual_field(q), room, 2 * int(reach / 2))
     if pupil_size is None:
-        span = field / found.q
-        pupil_size = max(2 * round(min(span, beam / 2)), 2 * int(np.ceil(span / 2)))
-    check_sampling(pupil_size, found.q, field)
+        span = field / q
+        pupil_size = max(2 * round(min(span, beam / 2)), 2 * int(np.ceil(span / 2)), 16)
+    check_sampling(pupil_size, q, field)
     return pupil_size, field
