@@ -3,7 +3,6 @@
 import time
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from ..devices import DeformableMirror, HDRCamera, Window
 from ..optics import MirrorCalibration, Noise
 from ..optics.mirror.measurement import Answer, Measurement, Request, Steps
 from .preparation import use_calibration
-from .runs import as_run, check_count, check_devices, emit_calibration
+from .runs import as_run, check_count, check_devices, emit_calibration, file_to_save
 from .stubs import Plan, computed, emit, move, snapshot, value_of
 from .surveying import in_background, sensor_of, usable_image
 
@@ -61,9 +60,7 @@ def mirror_calibration(
         raise TypeError(f"{mirror.name} is no DeformableMirror: run {mirror.calibration_plan}.")
     if field is not None:
         check_count("field", field, least=16)
-    path = None if save is None else Path(save).expanduser()
-    if path and (path.is_dir() or not path.parent.is_dir()):
-        raise ValueError(f"save must name a file in a folder that exists, not {save}.")
+    path = file_to_save(save)
     flat, window = (yield from value_of(mirror.command)), (yield from value_of(camera.window))
     known = mirror.actuators, flat, mirror.radians_per_unit, sensor_of(camera), mirror.pupil
     measurement = Measurement(*known, q, field, probe, bandwidth)

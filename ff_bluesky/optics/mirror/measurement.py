@@ -11,6 +11,7 @@ import numpy as np
 
 from ...errors import CalibrationError, FieldError
 from ..calibrate.procedure import UNDERSAMPLED, widest_field
+from ..calibration import check_bandwidth
 from ..dotf import beam_width
 from ..fit.capture import binned
 from ..imaging import Noise, corners, optical_axis, peak
@@ -71,8 +72,7 @@ class Measurement:
             raise ValueError(f"field can be at most {min(self.sensor)}, not {self.field}.")
         if not 0.2 <= self.probe <= 1:
             raise ValueError(f"probe is in radians rms, 0.2 to 1, not {self.probe}.")
-        if not 0 <= self.bandwidth <= 0.5:
-            raise ValueError(f"bandwidth is a fraction, 0 to 0.5, not {self.bandwidth}.")
+        check_bandwidth(self.bandwidth)
 
     def measure(self) -> Steps[tuple[MirrorCalibration, float]]:
         """The calibration, and the share of the probes' effect that it failed to predict."""
