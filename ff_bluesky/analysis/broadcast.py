@@ -50,8 +50,9 @@ class Publisher:
 
     def __init__(self, port: int = PORT) -> None:
         self.address = _address(port)
-        self._socket = zmq.Context.instance().socket(zmq.PUB)
-        self._socket.sndhwm, self._socket.linger = _BACKLOG, 500
+        self._socket: zmq.Socket[bytes] = zmq.Context.instance().socket(zmq.PUB)
+        self._socket.setsockopt(zmq.SNDHWM, _BACKLOG)
+        self._socket.setsockopt(zmq.LINGER, 500)
         try:
             self._socket.bind(self.address)
         except zmq.ZMQError as error:
@@ -73,7 +74,8 @@ class Publisher:
 
 def listen(port: int = PORT) -> Iterator[tuple[str, dict[str, Any]] | None]:
     """(name, document) as they come, or None after each quiet moment. It outlasts a publisher."""
-    with zmq.Context.instance().socket(zmq.SUB) as socket:
+    socket: zmq.Socket[bytes] = zmq.Context.instance().socket(zmq.SUB)
+    with socket:
         socket.linger, socket.rcvhwm = 0, _BACKLOG
         socket.subscribe(b"")
         socket.connect(_address(port))

@@ -127,8 +127,7 @@ def table(result: xarray.Dataset) -> pandas.DataFrame:
 
 
 def picture(result: xarray.Dataset) -> Figure:
-    figure = Figure(figsize=(11, 6.6), layout="constrained")
-    top, bottom = np.ravel(figure.subfigures(2, height_ratios=(1.25, 1)))
+    figure, top, bottom = panels.two_rows()
     about, strehl = result.attrs, result["strehl"].values
     *images, phase = top.subplots(1, 3)
     for ax, index in zip(images, (int(strehl.argmax()) if about["stack"] else 0, -1), strict=True):

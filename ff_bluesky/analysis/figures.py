@@ -22,16 +22,21 @@ _WIDTH = 11.0
 _OF_PERFECT = "of the perfect peak"
 
 
-def summary_figure(run: Run = -1, catalog: Location | None = None, *, loop: int = -1) -> Figure:
-    """One picture of a loop: the PSF before and after, the correction, and the convergence."""
+def summary_figure(
+    run: Run = -1, catalog: Location | None = None, *, loop: int = -1, beside: Sequence[Run] = ()
+) -> Figure:
+    """One picture of a loop: the PSF before and after, the correction, and the convergence.
+
+    The convergence of the runs in `beside` is drawn with it.
+    """
     data = analyse(run, catalog, loop=loop)
-    figure = Figure(figsize=(_WIDTH, 6.6), layout="constrained")
-    top, bottom = figure.subfigures(2, height_ratios=(1.25, 1))
+    figure, top, bottom = panels.two_rows()
     before, after, phase = top.subplots(1, 3)
     _show_psf(before, data, "before", scale=False)
     _show_psf(after, data, "after", scale=True)
     _show_correction(phase, data)
-    _show_convergence(bottom, {"": data})
+    loops = [data, *(analyse(other, catalog) for other in beside)]
+    _show_convergence(bottom, {one.attrs["title"] if beside else "": one for one in loops})
     figure.suptitle(literal(data.attrs["title"]), color=INK, fontweight="bold", x=0.01, ha="left")
     return figure
 
@@ -56,7 +61,7 @@ def profiles(loops: Loops) -> Figure:
     figure = _figure(4.0)
     ax = figure.subplots()
     first = next(iter(loops.values()))
-    curves = [
+    curves: list[tuple[str, xarray.DataArray, dict[str, Any]]] = [
         ("before", first["profile"].sel(state="before"), {"color": "#a5afb8"}),
         *(
             (name or "after", data["profile"].sel(state="after"), {"color": _colour(number)})

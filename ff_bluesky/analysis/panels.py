@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib import colormaps, colors, ticker
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from ..optics.pupil import lit
 
@@ -23,6 +24,13 @@ LAMBDA_OVER_D = "\N{GREEK SMALL LETTER LAMDA}/D"
 def literal(text: object) -> str:
     """Text that matplotlib will not read as mathematics."""
     return str(text).replace("$", r"\$")
+
+
+def two_rows() -> tuple[Figure, Any, Any]:
+    """A figure, its upper part for three pictures, and its lower part for curves."""
+    figure = Figure(figsize=(11, 6.6), layout="constrained")
+    rows: Any = figure.subfigures(2, height_ratios=(1.25, 1))
+    return figure, rows[0], rows[1]
 
 
 def dress(ax: Axes, heading: str, x: str = "", y: str = "", grid: bool = True) -> None:
@@ -46,7 +54,7 @@ def log_scale(ax: Axes) -> None:
     ax.set_yscale("log")
     low, high = ax.get_ylim()
     if high < 30 * low:
-        steps = (1, 2, 5) if high > 5 * low else np.arange(1, 10)
+        steps = (1, 2, 5) if high > 5 * low else range(1, 10)
         ax.yaxis.set_major_locator(ticker.LogLocator(subs=steps))
         ax.yaxis.set_major_formatter("{x:.3g}" if low > 1e-3 else "{x:.1e}")
         ax.yaxis.set_minor_locator(ticker.NullLocator())
@@ -94,9 +102,7 @@ def show_amplitudes(
     ax.set_axis_off()
 
 
-def show_convergence(
-    ax: Axes, key: str, series: Mapping[str, Mapping[str, Any]], x: str = "iteration"
-) -> None:
+def show_convergence(ax: Axes, key: str, series: Mapping[str, Any], x: str = "iteration") -> None:
     """One scalar of each named loop. Probes and skipped frames are marked, and not joined up."""
     for number, (name, columns) in enumerate(series.items()):
         if key not in columns:

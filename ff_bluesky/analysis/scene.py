@@ -34,7 +34,7 @@ class Scene:
 
     def take(self, name: str, document: dict[str, Any]) -> None:
         if name == "start":
-            named = {
+            named: dict[str, Any] = {
                 k: document[k] for k in ("uid", "scan_id", "plan_name", "label") if k in document
             }
             vars(self).update(vars(Scene(start=named)))

@@ -27,13 +27,13 @@ def run(args: argparse.Namespace) -> None:
 
     twin = Twin((TwinConfig.small if args.quick else TwinConfig)(seed=args.seed))
     camera, slm = HDRCamera(twin.camera, name="camera"), SLM(twin.slm, name="slm")
-    engine = RunEngine(during_task=DuringTask(), context_managers=[])
+    engine: Any = RunEngine(during_task=DuringTask(), context_managers=[])
     progress = _Progress()
     iterations = 15 if args.quick else 50
     methods: dict[str, Callable[[], Any]] = {
         "ff_loop": lambda: plans.ff_loop(camera, slm, iterations, md={"label": "FF"}),
         "ffgs_loop": lambda: plans.ffgs_loop(camera, slm, iterations, md={"label": "FF-GS"}),
-        "align": lambda: plans.align(camera, slm, md={"label": "align"}),
+        "align": lambda: plans.align(camera, slm, md={"label": "multi-frame fit"}),
     }
     uids, rows = {}, []
     with record(engine, folder / "catalog"):
@@ -92,5 +92,5 @@ def _illustrate(folder: Path, calibration: str, loops: list[str]) -> None:
 
     catalog = folder / "catalog"
     plot_calibration(calibration, catalog).savefig(folder / "calibration.png", dpi=100)
-    report(*loops, catalog=catalog, output=folder / "report.html")
-    summary_figure(loops[-1], catalog).savefig(folder / "demo.png", dpi=100)
+    report(loops[-1], *loops[:-1], catalog=catalog, output=folder / "report.html")
+    summary_figure(loops[-1], catalog, beside=loops[:-1]).savefig(folder / "demo.png", dpi=100)

@@ -42,14 +42,15 @@ def run(args: argparse.Namespace) -> int:
     from ..analysis import LiveView, replay
     from ..analysis.live import NO_DISPLAY
 
-    view, callbacks = LiveView(args.save), []
+    view = LiveView(args.save)
+    callbacks: list[Any] = []
     if args.view or args.save:
         if not view.enabled:
             raise ValueError(NO_DISPLAY)
         callbacks = [view] if args.save else [view, _slowly]
         view.open()
     try:
-        options = dict(args.set, method=args.method, callbacks=callbacks)
+        options: dict[str, Any] = dict(args.set, method=args.method, callbacks=callbacks)
         status = _tell(replay(args.run, args.catalog, **options))
         return (0 if args.save else view.wait()) or status
     finally:

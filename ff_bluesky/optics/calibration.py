@@ -22,7 +22,7 @@ MAX_FILE_BYTES = 200_000_000
 class BaseCalibration:
     """The checks, the fingerprint and the storage of any corrector's calibration.
 
-    A subclass is a frozen dataclass. Asked of this class, `load` and `from_record` give either kind.
+    A subclass is a frozen dataclass. This class's `load` and `from_record` give either kind.
     """
 
     #: The fields that are arrays, and the other numbers that a loop uses.
@@ -170,4 +170,11 @@ def check_sampling(pupil_size: int, q: float, image_size: int) -> None:
         raise ValueError(
             f"An image of {image_size} pixels spans more than a pupil of {pupil_size} can "
             f"describe at q={q:g}. Crop it to {int(q * pupil_size)}, or use a larger pupil array."
+        )
+
+
+def check_bandwidth(bandwidth: float) -> None:
+    if not 0 <= bandwidth <= 0.5:
+        raise ValueError(
+            f"bandwidth is the spectral width over the wavelength, 0 to 0.5, not {bandwidth}."
         )

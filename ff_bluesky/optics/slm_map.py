@@ -116,7 +116,8 @@ def _bilinear(points: np.ndarray, shape: tuple[int, int], group: int = 1) -> spa
     corner = np.minimum(points.astype(np.int32), limit - 1).astype(np.int32)
     down, right = (points - corner).astype(np.float32)
     weights = [(1 - down) * (1 - right), (1 - down) * right, down * (1 - right), down * right]
-    index = (corner[0] * shape[1] + corner[1])[:, None] + np.int32([0, 1, shape[1], shape[1] + 1])
+    neighbours = np.array([0, 1, shape[1], shape[1] + 1], np.int32)
+    index = (corner[0] * shape[1] + corner[1])[:, None] + neighbours
     rows = np.arange(0, index.size + 1, 4 * group, dtype=np.int32)
     return sparse.csr_array(
         (np.stack(weights, axis=1).ravel() / group, index.ravel(), rows),

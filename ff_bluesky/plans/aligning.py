@@ -6,6 +6,7 @@ from typing import Any
 
 from ..devices import SLM, HDRCamera
 from ..errors import ConvergenceError
+from ..optics.calibration import check_bandwidth
 from .calibrating import CalibrationCheck, dotf_calibration
 from .loop import Loop, Stops
 from .mirror import mirror_calibration
@@ -42,8 +43,7 @@ def align(
     """
     check_devices(camera, slm)
     check_count("iterations", iterations, least=2)
-    if not 0 <= bandwidth < 1:
-        raise ValueError(f"bandwidth is a fraction of the wavelength, below 1, not {bandwidth}.")
+    check_bandwidth(bandwidth)
     md = {"part_of": "align", **(md or {})}
     settings = {"bandwidth": bandwidth, "tolerance": _WORTH_AN_IMAGE}
     loop = Loop(camera, slm, "fit", settings, Stops(iterations))

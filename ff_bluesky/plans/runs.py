@@ -4,6 +4,7 @@ import platform
 from collections.abc import Mapping, Sequence
 from functools import cache
 from importlib.metadata import version
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -37,6 +38,14 @@ def check_devices(camera: Any, slm: Any = None) -> None:
 def check_count(name: str, value: Any, least: int = 1) -> None:
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         raise ValueError(f"{name} must be a whole number, {least} or more, not {value!r}.")
+
+
+def file_to_save(save: str | Path | None) -> Path | None:
+    """Where a calibration is to be written, checked before the bench time is spent."""
+    path = None if save is None else Path(save).expanduser()
+    if path and (path.suffix.lower() != ".npz" or path.is_dir() or not path.parent.is_dir()):
+        raise ValueError(f"save must name an .npz file in a folder that exists, not {save}.")
+    return path
 
 
 def calibration_of(corrector: Any) -> Any:

@@ -38,7 +38,7 @@ PARAMETERS: dict[str, dict[str, Any]] = {
     **dict.fromkeys(["inner", "outer"], _from(1, 1000)),
     **dict.fromkeys(["pupil_size", "field"], _from(16, 2048)),
     "patterns": _from(8, 1000),
-    "bandwidth": _from(0, 0.999),
+    "bandwidth": _from(0, 0.5),
     "contrast": _from(1e-15, 0.999),
     "q": _from(2, 100),
     "drift": _from(0, 1),

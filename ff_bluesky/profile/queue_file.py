@@ -5,7 +5,8 @@ import json
 from pathlib import Path
 from typing import Any
 
-from ..bench.toml_text import read_toml
+from ..bench.toml_text import SIZE_LIMIT, read_toml
+from ..drivers.files import read_text
 from .server import request
 
 FORMAT = 1
@@ -14,6 +15,7 @@ _LAYOUT = 'Each plan is a table [[queue]] with plan = "NAME" and its parameters.
 
 def read_queue(path: Path) -> list[dict[str, Any]]:
     """The file's plans, as the queue server takes them."""
+    read_text(path, "queue file", SIZE_LIMIT)  # so that a missing one is called by its name
     data = read_toml(path)
     version, tables = data.pop("format", FORMAT), data.pop("queue", None)
     if version != FORMAT:

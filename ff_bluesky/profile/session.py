@@ -3,6 +3,7 @@
 import atexit
 import os
 import sys
+from collections.abc import Mapping
 from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
@@ -114,7 +115,7 @@ def _bench_file(site: Path) -> Path:
     )
 
 
-def _last_scan_id(place: Place, md: dict[str, Any]) -> int:
+def _last_scan_id(place: Place, md: Mapping[str, Any]) -> int:
     """Asked before each run, so that sessions and a queue on one catalog count together."""
     known = [md.get("scan_id")]
     with suppress(OSError, ValueError):  # the recorder reports a catalog that is away

@@ -11,7 +11,11 @@ class Table(BestEffortCallback):
     def __init__(self) -> None:
         super().__init__()
         self.disable_plots()  # they would draw in the plan's time; the live view does not
-        self._result = ""
+        self._result, self._says_so_itself = "", False
+
+    def start(self, doc: Any) -> Any:
+        self._result, self._says_so_itself = "", doc.get("plan_name") == "align"
+        return super().start(doc)
 
     def descriptor(self, doc: Any) -> Any:
         keys = {
@@ -26,7 +30,6 @@ class Table(BestEffortCallback):
         return super().event(doc)
 
     def stop(self, doc: Any) -> Any:
-        result, self._result = self._result, ""
         super().stop(doc)
-        if result and doc["exit_status"] == "success":
-            print(result)
+        if self._result and doc["exit_status"] == "success" and not self._says_so_itself:
+            print(self._result)

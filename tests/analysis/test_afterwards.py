@@ -22,6 +22,7 @@ from rig import Rig
 from support import require
 
 from ff_bluesky import analysis, plans
+from ff_bluesky.bench import builtin_bench, load_bench
 from ff_bluesky.catalog import Recorder, find_run, record
 from ff_bluesky.cli import main
 from ff_bluesky.drivers import read_bitmap
@@ -81,6 +82,10 @@ def made(tmp_path_factory):
         make("foreign", bp.scan([rig.camera, text, counts], rig.slm.defocus, -1, 1, 3))
         make("holding", bpp.run_wrapper(holding(*devices)))
         make("contrast", plans.dark_hole(*devices, 4, inner=3, outer=8))
+        with load_bench(builtin_bench("telescope")) as bench:
+            rig.RE(plans.use_calibration(bench.camera, bench.mirror, bench.twin.calibration()))
+            make("mirror", plans.ff_loop(bench.camera, bench.mirror, 2))
+            left.command = bench.mirror.command.get()
     make("killed", plans.ff_loop(*devices, 6))
     with Recorder(maker.folder) as recorder:
         for name, doc in maker.documents["killed"][:-4]:
@@ -291,6 +296,13 @@ def test_a_bitmap_goes_through_the_look_up_table(made, tmp_path):
     analysis.export(made.run("ffgs"), output=tmp_path / "out", lut=lut)
     bitmap = read_bitmap(tmp_path / "out" / "correction.png")
     np.testing.assert_array_equal(bitmap, drive[made.left.frame])
+
+
+def test_a_mirrors_correction_is_exported_as_commands(made, tmp_path):
+    analysis.export(made.run("mirror"), output=tmp_path / "out")
+    commands = pandas.read_csv(tmp_path / "out" / "correction.csv").command
+    assert commands.std() > 0.05
+    np.testing.assert_allclose(commands, made.left.command, atol=1e-3)
 
 
 def test_an_export_keeps_text_as_text_and_gives_files_safe_names(made, tmp_path):

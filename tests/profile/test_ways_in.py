@@ -5,6 +5,7 @@ One folder serves them all, as it would a user: the queue picks up where IPython
 
 import contextlib
 import io
+import math
 import os
 import re
 import shlex
@@ -218,8 +219,8 @@ class Queue:
         subprocess.run(words, env=env, check=True, capture_output=True)
 
 
-@pytest.fixture(scope="module")
-def server(site, session):
+@contextlib.contextmanager
+def serving(site):
     require(shutil.which("redis-server"), "redis-server")
     queue = Queue(site)
     ports = ["--port", queue.port, "--redis-port", queue.redis_port]
@@ -227,6 +228,12 @@ def server(site, session):
     with background(words, site, queue.log) as queue.process:
         until(lambda: "queue is ready" in queue.log.read_text() or queue.process.poll())
         assert queue.process.poll() is None, queue.log.read_text()
+        yield queue
+
+
+@pytest.fixture(scope="module")
+def server(site, session):
+    with serving(site) as queue:
         yield queue
 
 
@@ -344,6 +351,26 @@ def test_the_morning_routine_keeps_a_calibration_that_holds(queue):
     assert result["exit_status"] == "completed"
 
 
+def completed_and_replayed(queue):
+    """The last run of each plan in the queue."""
+    results = queue.run()
+    assert {result["exit_status"] for result in results} == {"completed"}, results
+    runs = [find_run(queue.site / "catalog", result["run_uids"][-1]) for result in results]
+    assert all(analysis.replay(run).matches for run in runs)
+    return runs
+
+
+def test_a_target_a_dark_hole_and_a_held_scan_run_from_the_queue(queue):
+    devices = "camera", "slm"
+    queue.add("fit_loop", *devices, 3, target={"defocus": 0.5})
+    queue.add("held_scan", *devices, ["camera"], "slm.defocus", 0, 0.1, 3, every=2)
+    queue.add("dark_hole", *devices, 4, inner=3, outer=8, side="-y")
+    target, held, hole = completed_and_replayed(queue)
+    assert target.scalars("final").strehl.item() == pytest.approx(math.exp(-0.25), abs=0.03)
+    assert (held.length("primary"), held.length("wavefront_final")) == (3, 2)
+    assert hole.scalars("final").contrast.item() < hole.scalars().contrast.iloc[0] / 20
+
+
 def test_a_loop_that_fails_stops_the_queue(queue):
     queue.add("measure_darks", "camera", "shutter", opened=0, frames=2)  # leaves the beam blocked
     queue.add("ff_loop", "camera", "slm", 5)
@@ -366,3 +393,13 @@ def test_ctrl_c_aborts_the_plan_and_stops_the_servers(queue):
     assert find_run(queue.site / "catalog").outcome == "abort"
     for port in (queue.port, queue.redis_port, queue.publish_port):
         socket.create_server(("127.0.0.1", port)).close()
+
+
+def test_a_mirror_is_calibrated_and_corrected_from_the_queue(site, monkeypatch):
+    monkeypatch.setenv("FF_BLUESKY_BENCH", "telescope")
+    with serving(site) as queue:
+        queue.ask("queue_clear")
+        queue.add("align", "camera", "mirror")
+        (run,) = completed_and_replayed(queue)
+    final = run.scalars("final")
+    assert final.strehl_left.item() > final.strehl_before.item() + 0.15

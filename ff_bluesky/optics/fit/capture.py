@@ -9,11 +9,11 @@ import numpy as np
 from scipy import ndimage
 
 from ..imaging import corners
-from ..pupil import coordinates, unwrap
+from ..pupil import coordinates, phasor, unwrap
 from ..transform import Transform
 from .evidence import Sample
 from .lbfgs import minimise
-from .model import Model, Unknowns, cosines, phasor
+from .model import Model, Unknowns, cosines
 
 _REACH = 16  # lambda/D
 _SIZE = 64  # samples across the pupil

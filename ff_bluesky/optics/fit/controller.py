@@ -8,10 +8,10 @@ from ..control import Controller, Frame, Setup, Step
 from ..estimator import check_choice, checked
 from ..imaging import psf
 from ..modes import zernike
-from ..pupil import rms, unwrap, without_plane, wrap
+from ..pupil import phasor, rms, unwrap, without_plane, wrap
 from ..strehl import StrehlMeter
 from .estimator import MultiFrameFit
-from .model import cosines, phasor
+from .model import cosines
 from .patterns import is_smooth, random_screen, without_vortices
 
 _BELIEVED = 0.25  # of the field unexplained, at most, for the fit to be acted on

@@ -4,15 +4,15 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ..calibration import check_sampling
+from ..calibration import check_bandwidth, check_sampling
 from ..estimator import checked
 from ..imaging import Noise, corners
-from ..pupil import as_amplitudes, coordinates, without_plane
+from ..pupil import as_amplitudes, coordinates, phasor, without_plane
 from ..strehl import strehl_ratio
 from .capture import capture, followed
 from .evidence import Sample, information, residuals, tempered
 from .lbfgs import minimise
-from .model import Model, Unknowns, View, phasor
+from .model import Model, Unknowns, View
 from .prior import Prior
 
 _ROUNDS = 4  # at most, for each image; the weights are set anew between them
@@ -47,10 +47,7 @@ class MultiFrameFit:
     ) -> None:
         self.pupil = as_amplitudes(pupil)
         check_sampling(len(self.pupil), q, image_size)
-        if not 0 <= bandwidth <= 0.5:
-            raise ValueError(
-                f"bandwidth is the spectral width over the wavelength, 0 to 0.5, not {bandwidth}."
-            )
+        check_bandwidth(bandwidth)
         if not isinstance(memory, int | np.integer) or memory < 2:
             raise ValueError(f"memory must be a whole number of images, 2 or more, not {memory}.")
         if not 0 <= drift <= 1:

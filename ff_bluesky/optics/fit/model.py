@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from ..pupil import coordinates
+from ..pupil import coordinates, phasor
 from ..transform import Transform
 
 #: Radii in lambda/D of the Gaussians that, with a constant, make up the incoherent light.
@@ -183,14 +183,6 @@ class Model:
         for focal in focals[1:]:
             power += _power(focal)
         return focals, self._colours[0].transform.unfold(power)
-
-
-def phasor(phase: np.ndarray) -> np.ndarray:
-    """`exp(1j * phase)` in single precision, several times faster."""
-    phase = np.asarray(phase, np.float32)
-    result = np.empty(phase.shape, np.complex64)
-    result.real, result.imag = np.cos(phase), np.sin(phase)
-    return result
 
 
 def cosines(size: int, count: int) -> np.ndarray:
