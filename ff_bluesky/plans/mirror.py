@@ -126,5 +126,5 @@ def _describe(calibration: MirrorCalibration, error: float) -> str:
     for name, value in figures.items():
         within = spread.get(name.removesuffix("_row").removesuffix("_column"))
         shown = str(value) if name == "mirrored" else f"{value:.3f}"
-        lines.append(f"  {name:<17}{shown:>9}" + (f" +- {within:.3f}" if within else ""))
+        lines.append(f"  {name:<17}{shown:>9}" + (f" +- {within:.2g}" if within else ""))
     return "\n".join([*lines, *calibration.notes])
