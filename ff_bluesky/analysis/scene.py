@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 _HISTORY = ("iteration", "probe", "skipped", "strehl", "residual_rms", "contrast")
+_DOTF = ("dotf_phase", "pupil_phase")
 _ENDINGS = {"success": "finished", "fail": "failed", "abort": "aborted"}
 
 
@@ -51,6 +52,7 @@ class Scene:
     def _take_event(self, data: dict[str, Any]) -> None:
         if {"details", "pupil"} <= data.keys():
             self.pupil, self.q = data["pupil"], json.loads(data["details"])["q"]
+            self.correction = self.amplitudes = None  # they were on another calibration's grid
         elif {"details", "start"} <= data.keys():
             self.keys = json.loads(data["details"])["keys"]
         for key, value in data.items():
@@ -66,7 +68,7 @@ class Scene:
 
     def _is(self, key: str, role: str) -> bool:
         usual = {"image": "_image", "applied": "_phase"}[role]
-        return key == self.keys[role] if self.keys else key.endswith(usual) and key != "pupil_phase"
+        return key == self.keys[role] if self.keys else key.endswith(usual) and key not in _DOTF
 
     def _take_final(self, data: dict[str, Any]) -> None:
         self.correction, self.amplitudes = data["correction"], data["amplitudes"]

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from ophyd.utils import RedundantStaging
+from scipy import ndimage
 
 from ..errors import FieldError, ImageError, NoLightError
 from ..optics.hdr import Darks, Region
@@ -110,7 +111,8 @@ class ImageCamera(HDRCamera):
         light = counts - np.median(counts)
         floor = noise_floor(light)
         with suppress(NoLightError, FieldError):
-            check_psf(fill(light, spikes(light, floor)), Noise(floor), self.name)
+            # A PSF outlasts a median filter, and a cluster of hot pixels does not.
+            check_psf(ndimage.median_filter(light, 3), Noise(floor), self.name)
             raise ImageError(SEES_LIGHT.format(name=self.name))
         self.darks = Darks(counts, np.zeros_like(counts), hot, floor)
         self.exposure_time.put(time * frames)

@@ -100,6 +100,9 @@ def differential_otf(
         for _ in range(3):
             centre, width = _find_copy(difference(empty), cycles, poke_angle)
             empty = beside(centre, width)
+        # Shot noise makes blobs too, but only the pupil's copy is half as wide as the OTF.
+        if not 0.7 < width / beam_width(crop(plain.mean(axis=0), axis, size)) < 1.5:
+            raise _no_pupil()
         q = q or 1 / width
     else:
         centre = -np.array(poke) / q
@@ -236,8 +239,9 @@ def beam_width(image: np.ndarray, noise: Noise | None = None) -> float:
     rings = min(min(image.shape), 512)
     ring = np.rint(np.hypot(rows[:, None], columns) * rings).astype(int)
     profile = np.sqrt(ndimage.mean(power, ring, np.arange(int(0.7 * rings))))
-    floor = float(np.median(profile[int(0.6 * rings) :]))
+    # Just past the widest OTF: the noise is not white, and is lower in the far corners.
+    floor = float(np.median(profile[int(0.52 * rings) : int(0.62 * rings)]))
     if noise:  # an undersampled image has no empty corner to measure the noise in
         floor = min(floor, 3 * np.sqrt(noise.variance(image).sum()))
-    clear = profile > max(2 * floor, 1e-3 * profile[1])
+    clear = profile > max(2.5 * floor, 1e-3 * profile[1])
     return float(max(int(np.argmin(np.append(clear, False))), 1) / rings)

@@ -12,6 +12,7 @@ from .pupil import rms
 
 _FF_STEPS = 3
 _CUT_OFF = 0.3  # below this amplitude the field's phase is not trusted
+_USUAL_CHANGE = 0.12  # rms, of the amplitudes in one pass
 _MODEL_ERROR = 0.003  # of a pixel's intensity; regularises the bright core as noise does the halo
 
 
@@ -139,7 +140,10 @@ class FastFuriousGS(WeakPhaseEstimator):
         # Images do not tell the amplitudes' scale, so hold their sum.
         amplitudes *= np.float32(self._area / amplitudes.sum())
         if not self._paper:
-            amplitudes = self._working + np.float32(0.1) * (amplitudes - self._working)
+            # A pass that differs wildly had too little diversity, as beyond a mirror's reach.
+            change = amplitudes - self._working
+            wildness = float(np.vdot(change, change)) / (_USUAL_CHANGE**2 * self._area)
+            amplitudes = self._working + np.float32(0.1 / max(wildness, 1)) * change
             # No image holds down detail that is too fine for it, so that fades.
             learnt = amplitudes - self.pupil
             fine = learnt - ndimage.uniform_filter(learnt, 3)

@@ -26,8 +26,8 @@ from .runs import (
     emit_calibration,
     file_to_save,
 )
-from .stubs import Plan, computed, emit, move, value_of
-from .surveying import carry_out, leaving_as_found, panel_of, sensor_of
+from .stubs import Plan, computed, emit, move
+from .surveying import carry_out, leaving_as_found, panel_of, sensor_of, way_back
 
 _FEWEST_LEVELS = 16
 _FEWEST_PATTERNS = 8
@@ -151,7 +151,7 @@ class Calibrator:
 
     def _run(self, start: Mapping[str, Any]) -> Plan[None]:
         camera, slm = self._camera, self._slm
-        old, window = slm.calibration, (yield from value_of(camera.window))
+        old, put_back = slm.calibration, (yield from way_back(camera, slm))
         solution = yield from leaving_as_found(self._measure(), camera, slm)
         calibration = replace(
             solution.calibration,
@@ -166,7 +166,7 @@ class Calibrator:
 
         def keep_old(_: Exception) -> Plan[None]:
             yield from move(slm.in_force, old)
-            yield from move(camera.window, window)
+            yield from put_back()
 
         yield from bpp.contingency_wrapper(adopt(), except_plan=keep_old)
         self.solution = replace(solution, calibration=calibration)

@@ -38,6 +38,12 @@ def in_background(work: Callable[[], T]) -> Plan[T]:
 
 def leaving_as_found(body: Plan[T], camera: Any, slm: Any) -> Plan[T]:
     """Put the camera's window and depth and the SLM's pattern back, whatever happens."""
+    put_back = yield from way_back(camera, slm)
+    return (yield from bpp.finalize_wrapper(body, put_back))
+
+
+def way_back(camera: Any, slm: Any) -> Plan[Callable[[], Plan[None]]]:
+    """A stub that returns the camera's window and depth and the SLM's pattern to what they are."""
     window, depth = (yield from value_of(camera.window)), (yield from value_of(camera.depth))
     frame = yield from value_of(slm.frame)
     phase = (yield from value_of(slm.phase)) if slm.calibration else None
@@ -52,7 +58,7 @@ def leaving_as_found(body: Plan[T], camera: Any, slm: Any) -> Plan[T]:
         if phase is None or not np.array_equal((yield from value_of(slm.frame)), frame):
             yield from move(slm, frame)
 
-    return (yield from bpp.finalize_wrapper(body, put_back))
+    return put_back
 
 
 def usable_image(

@@ -62,6 +62,16 @@ def test_a_late_watcher_sees_the_rest_with_its_contrast(rig):
     assert list(axes["Contrast in the dark hole"].lines[0].get_xdata()) == [5, 6, 7]
 
 
+def test_a_calibration_shows_its_images_and_no_correction():
+    rig, scene = Rig(), Scene()
+    rig.documents.clear()
+    rig.run(plans.dotf_calibration, patterns=8)
+    for document in rig.documents:
+        scene.take(*document)
+        assert scene.correction is None
+    assert drawn(scene).keys() >= {"PSF"}
+
+
 def test_a_window_draws_and_neither_freezing_nor_closing_it_stops_a_plan(tmp_path, monkeypatch):
     require(sys.platform == "linux", "Linux")
     curve = np.round(np.multiply(colors.to_rgb(panels.COLOURS[0]), 255))

@@ -37,7 +37,7 @@ def serve():
 
     small = {"pupil_size": 32, "psf_centre": (36.4, 38.7), "q": 2.6, "field": 56, "dead": (38,)}
     twin = Telescope(TelescopeConfig(actuators=ACROSS, sensor_shape=SHAPE, **small))
-    vector = {"value": list(twin.mirror.command), "dtype": ChannelType.FLOAT}
+    vector = {"value": twin.mirror.command.tolist(), "dtype": ChannelType.FLOAT}
 
     class Bench(PVGroup):
         command = pvproperty(name="DM", **vector)
@@ -45,7 +45,7 @@ def serve():
         acquire = pvproperty(name="CAM:Acquire", value=0)
         # Flat and longer than the image, as areaDetector serves it.
         pixels = pvproperty(name="CAM:ArrayData", value=[0] * 6000, read_only=True)
-        pupil = pvproperty(name="PUPIL", value=list(twin.known_pupil().ravel()))
+        pupil = pvproperty(name="PUPIL", value=twin.known_pupil().ravel().tolist())
         strehl = pvproperty(name="STREHL", value=twin.truth().strehl)
         best = pvproperty(name="BEST", value=twin.best_strehl())
         largest_step = pvproperty(name="STEP", value=0.0)

@@ -43,6 +43,12 @@ def test_every_loop_nears_the_best_from_an_unknown_mirror(seed, rotation, mirror
         assert best - 0.02 < rig.twin.truth().strehl <= best, plan.__name__
 
 
+def test_ffgs_stays_stable_on_a_mirror_that_reaches_less_than_the_image():
+    rig = TelescopeRig()
+    rig.run(plans.ffgs_loop, 200)
+    assert shortfall(rig.twin) < 0.02
+
+
 def test_influence_maps_in_any_order_and_units_with_a_lopsided_pupil():
     rig = TelescopeRig(calibrated=False, aperture="clipped", mirror_gain=-0.5, **SMALL)
     order = np.random.default_rng(0).permutation(121)

@@ -73,7 +73,8 @@ def test_everything_is_measured_and_in_force(made):
     assert found.uncertainty["q"] < 0.03
     assert found.psf_centre == pytest.approx(twin.config.psf_centre, abs=0.05)
     transmission = twin.slm.response()[1]
-    assert found.transmission == pytest.approx(transmission / transmission.max(), abs=0.02)
+    # With so few pixels in the beam, their blur takes light from the patterns' steep parts.
+    assert found.transmission == pytest.approx(transmission / transmission.max(), abs=0.035)
     assert (found.uid, found.notes) == (made.uid, ())
     assert made.rig.camera.window.get().size == found.field
     assert not twin.slm.frame.any()
@@ -134,6 +135,14 @@ def test_random_benches(seed, panel):
     assert registration < 0.003
     assert response < 0.03
     assert rig.slm.calibration.phase[-1] > 0
+
+
+def test_the_transmission_with_a_beam_of_the_usual_size():
+    place = {"slm_shape": (400, 400), "beam_diameter": 300.0, "beam_centre": (200.0, 200.0)}
+    rig = Rig(calibrated=False, **place)
+    rig.run(plans.dotf_calibration)
+    true = rig.twin.slm.response()[1]
+    assert rig.slm.calibration.transmission == pytest.approx(true / true.max(), abs=0.006)
 
 
 def test_a_small_beam_in_a_corner_with_two_radians_of_aberration():

@@ -81,7 +81,7 @@ class Session:
         origin = np.subtract(view.centre, np.array(view.image.shape) // 2)
         row, column = np.rint(origin + optical_axis(view.image)).tolist()
         self.q = q = survey.rough_q(view)
-        if q < 1.95:
+        if q < 1.85:  # nearer to 2, the fit decides
             raise CalibrationError(UNDERSAMPLED.format("fewer than 2"))
         size = min(widest_field((row, column), self.sensor), usual_field(q))
         if size < 2 * _LEAST_REACH * q:

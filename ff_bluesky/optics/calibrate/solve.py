@@ -24,7 +24,7 @@ from .procedure import (
 #: Radians rms of field error, in images that were not fitted, above which a model is refused.
 WORST_MISFIT = 0.35
 _WORST_UNCERTAINTY = {"registration": 0.01, "phase": 0.1}
-_WORST_DRIFT = 0.3  # radians rms
+_WORST_DRIFT = 0.2  # radians rms
 _WORST_SPILL = 0.1  # of the light, beside the panel
 _CHECK_REACH = 24  # lambda/D; further out there is mostly noise
 _BANDS = 24
@@ -214,7 +214,7 @@ def _limits(
     places = calibration.pupil_to_slm[:, :2] @ pixels.T + calibration.pupil_to_slm[:, 2:]
     clearance = np.minimum(places.T + 0.5, np.array(panel.shape) - 0.5 - places.T).min(axis=1)
     pitch = float(np.abs(calibration.pupil_to_slm[:, :2]).max())
-    spill = np.average(clearance < -pitch, weights=calibration.pupil[tuple(pixels.T)] ** 2)
+    spill = np.average(clearance < 0, weights=calibration.pupil[tuple(pixels.T)] ** 2)
     if spill > _WORST_SPILL:
         where = f"{spill:.0%} of its light passes beside it, out of the SLM's control"
         raise CalibrationError(_OVERFILL.format(where, *panel.shape))
