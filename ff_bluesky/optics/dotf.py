@@ -99,9 +99,11 @@ def differential_otf(
         empty = np.hypot(*cycles) < 0.5
         for _ in range(3):
             centre, width = _find_copy(difference(empty), cycles, poke_angle)
-            empty = beside(centre, width)
-        # Shot noise makes blobs too, but only the pupil's copy is half as wide as the OTF.
-        if not 0.7 < width / beam_width(crop(plain.mean(axis=0), axis, size)) < 1.5:
+            if not (empty := beside(centre, width)).any():
+                raise _no_pupil()
+        # Shot noise makes blobs too. The pupil's is half as wide as the OTF, and off its middle.
+        expected = beam_width(crop(plain.mean(axis=0), axis, size))
+        if not (0.7 < width / expected < 1.5 and np.hypot(*centre) > 0.25 * width):
             raise _no_pupil()
         q = q or 1 / width
     else:

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from bluesky import plan_stubs as bps
 from bluesky import preprocessors as bpp
 
 from ..devices import SLM, HDRCamera
@@ -165,6 +166,7 @@ class Calibrator:
             yield from emit_calibration(calibration)
 
         def keep_old(_: Exception) -> Plan[None]:
+            yield from bps.checkpoint()
             yield from move(slm.in_force, old)
             yield from put_back()
 

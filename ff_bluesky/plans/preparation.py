@@ -105,6 +105,8 @@ def use_calibration(
         _check_identity(found, role, device, slm.calibration_plan)
     window = Window(found.psf_centre, found.field, found.q)
     window.check(camera.identity["shape"])
+    # A resumed plan must not repeat an earlier move, whose phase map was for the old calibration.
+    yield from bps.checkpoint()
     yield from move(slm.in_force, found)
     yield from move(camera.window, window)
 

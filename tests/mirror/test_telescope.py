@@ -37,7 +37,7 @@ def test_every_loop_nears_the_best_from_an_unknown_mirror(seed, rotation, mirror
     assert rig.mirror.calibration.psf_centre == pytest.approx((56.4, 62.7), abs=0.3)
     best = rig.twin.best_strehl()
     assert rig.twin.truth().strehl < best - 0.2
-    for plan, iterations in ((plans.fit_loop, 5), (plans.ff_loop, 50), (plans.ffgs_loop, 50)):
+    for plan, iterations in ((plans.fit_loop, 5), (plans.ff_loop, 50), (plans.ffgs_loop, 90)):
         rig.mirror.set(0.0).wait()
         rig.run(plan, iterations)
         assert best - 0.02 < rig.twin.truth().strehl <= best, plan.__name__

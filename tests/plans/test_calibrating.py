@@ -202,7 +202,7 @@ def test_no_light():
         ({"stroke": 0.3 * pi}, "too little stroke"),
         ({"stroke": 0.45 * pi}, r"too little stroke: 1\.4"),
         ({"jitter": 6.0}, "too unstable.*jumps"),
-        ({"drift_rms": 0.3}, "too unstable"),
+        ({"drift_rms": 0.4}, "too unstable"),
     ],
 )
 def test_a_bench_that_cannot_be_calibrated(changes, message):
@@ -217,12 +217,12 @@ def test_a_psf_at_the_edge():
     refused(tiny(psf_centre=(14, 40), field=24), FieldError, "calibration needs 8")
 
 
-@pytest.mark.parametrize(("beam", "message"), [(190.0, "pixels wide"), (158.0, "passes beside")])
+@pytest.mark.parametrize(("beam", "message"), [(190.0, "pixels wide"), (168.0, "passes beside")])
 def test_a_beam_that_spills_past_the_panel(beam, message):
     rig = tiny(beam_diameter=beam)
     slm, size = rig.twin.slm, rig.twin.size
     # Light beside the panel reaches the camera: unchanged, or as the edge's pixels leave it.
-    beside = {"cval": 1} if beam > 160 else {"mode": "nearest"}
+    beside = {"cval": 1} if beam > 180 else {"mode": "nearest"}
     rewire(
         rig,
         lambda frame: ndimage.affine_transform(

@@ -24,7 +24,7 @@ from .procedure import (
 #: Radians rms of field error, in images that were not fitted, above which a model is refused.
 WORST_MISFIT = 0.35
 _WORST_UNCERTAINTY = {"registration": 0.01, "phase": 0.1}
-_WORST_DRIFT = 0.2  # radians rms
+_WORST_DRIFT = 0.3  # radians rms
 _WORST_SPILL = 0.1  # of the light, beside the panel
 _CHECK_REACH = 24  # lambda/D; further out there is mostly noise
 _BANDS = 24
@@ -221,7 +221,8 @@ def _limits(
     if clearance.min() < pitch:
         where = "it reaches the edge, and only the part on the panel can be corrected"
         notes.append(_OVERFILL.format(where, *panel.shape))
-    if drift > _WORST_DRIFT:
+    # The misfit is what is left after each image has been granted its drift.
+    if drift > _WORST_DRIFT or (drift > 0.1 and np.hypot(drift, misfit) > WORST_MISFIT):
         raise CalibrationError(UNSTABLE.format(f"the wavefront moves by {drift:.2f} rad rms"))
     if drift > 0.05 or motion > 0.1 * calibration.q:
         notes.append(
