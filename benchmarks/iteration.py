@@ -23,7 +23,7 @@ from ff_bluesky.optics.methods import make_controller
 from ff_bluesky.optics.supervisor import Supervisor
 from ff_bluesky.sim import Twin, TwinConfig
 
-ITERATIONS = 200
+ITERATIONS = 500
 EXPOSURE = 3.2e-4
 PANELS = {
     "512 x 512": TwinConfig(),

@@ -17,10 +17,11 @@ import numpy as np
 from filelock import FileLock
 
 from .connection import UnreachableError, connect
-from .journal import Entry, Journal, abandoned, journals, read_segment
+from .journal import SEGMENT_BYTES, Entry, Journal, abandoned, journals, read_segment
 from .location import FORMAT, Place, journal_folder, without_key
 
 CHUNK_BYTES = 1 << 20
+BATCH_SEGMENTS = 4
 _SQL_TYPES = {"whole": "float64", "json": "string"}
 
 logger = logging.getLogger("ff_bluesky.catalog")
@@ -40,9 +41,13 @@ class Delivery:
         """Store all that the journal holds, deleting each segment once it is stored."""
         self._resuming |= resuming
         try:
-            for segment in self._journal.segments():
-                self._store(list(read_segment(segment)))
-                segment.unlink()
+            waiting = self._journal.segments()
+            while waiting:
+                batch = waiting[: self._segments_at_once()]
+                self._store([entry for segment in batch for entry in read_segment(segment)])
+                for segment in batch:
+                    segment.unlink()
+                del waiting[: len(batch)]
         except BaseException:
             # The request that failed may have taken effect: ask the catalog next time.
             self._nodes.clear()
@@ -55,6 +60,11 @@ class Delivery:
         run = self._find(self._journal.uid)
         if run is not None and "stop" not in run.metadata:
             _update(run, {"killed": True})
+
+    def _segments_at_once(self) -> int:
+        """A request costs more than its bytes, but a full disk has room for one segment only."""
+        room = shutil.disk_usage(self._journal.folder).free
+        return BATCH_SEGMENTS if room > 4 * BATCH_SEGMENTS * SEGMENT_BYTES else 1
 
     def _store(self, entries: list[Entry]) -> None:
         uid = self._journal.uid

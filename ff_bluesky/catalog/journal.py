@@ -60,8 +60,8 @@ class Journal:
             raise
         return journal
 
-    def append(self, entry: Entry) -> bool:
-        """Hand an entry to the operating system, whole or not at all. True if a segment filled."""
+    def append(self, entry: Entry) -> None:
+        """Hand an entry to the operating system, whole or not at all."""
         body = msgpack.packb(entry)
         with self._lock:
             if self._file is None:
@@ -75,10 +75,8 @@ class Journal:
             except OSError:
                 self._seal()  # a torn entry is ignored only at the end of a segment
                 raise
-            full = self._file.tell() >= SEGMENT_BYTES
-            if full:
+            if self._file.tell() >= SEGMENT_BYTES:
                 self._seal()
-            return full
 
     def segments(self) -> list[Path]:
         """Every segment so far, oldest first. Later entries go to a new one."""

@@ -21,8 +21,8 @@ from .location import Location, Place, journal_folder, remember, resolve, withou
 from .metadata import Document, pack, plain
 from .streams import StreamEncoder
 
-INTERVAL = 1.0
-"""Seconds between deliveries, unless a segment fills sooner."""
+INTERVAL = 2.0
+"""Seconds between deliveries. The journal holds the documents meanwhile."""
 RETRY_REFUSED = 300.0
 """Seconds before a run that the catalog refused is offered again, unless a new run starts."""
 
@@ -115,7 +115,7 @@ class Recorder:
         self._backlog_due = 0.0
         self._offline = False
         self._delivering = threading.RLock()
-        self._wake = threading.Event()
+        self._closing = threading.Event()
         self._thread = threading.Thread(target=self._work, name="ff-bluesky-record", daemon=True)
         self._thread.start()
         # Tiled shuts an embedded catalog down from this hook, before `atexit` has its turn.
@@ -132,7 +132,7 @@ class Recorder:
             return
         self.closed = True
         self._unsubscribe()
-        self._wake.set()
+        self._closing.set()
         self._thread.join()
         for run in list(self._runs.values()):
             self._runs.pop(run.uid).journal.release(delivered=False)
@@ -231,8 +231,7 @@ class Recorder:
 
     def _append(self, run: _OpenRun, entry: Entry) -> None:
         try:
-            if run.journal.append(entry) and not self._offline:
-                self._wake.set()
+            run.journal.append(entry)
         except OSError as error:
             self._fail(run, error)
             run.journal.append(entry)  # into the space that the reserve held
@@ -259,9 +258,7 @@ class Recorder:
             )
 
     def _work(self) -> None:
-        while not self.closed:
-            self._wake.wait(INTERVAL)
-            self._wake.clear()
+        while not self._closing.wait(INTERVAL):
             self._deliver()
 
     def _deliver(self) -> list[_OpenRun]:

@@ -1,11 +1,13 @@
-"""Steps that all plans share. They are safe to pause at any message, and never open a run."""
+"""Steps that all plans share. They are safe to pause at any message, and never open a run.
+
+They yield messages themselves: each call of a `bluesky.plan_stubs` stub formats the whole stack.
+"""
 
 import time
 from collections.abc import Generator, Mapping
 from contextlib import suppress
 from typing import Any, NamedTuple, TypeVar
 
-from bluesky import plan_stubs as bps
 from bluesky import preprocessors as bpp
 from bluesky.utils import FailedStatus, IllegalMessageSequence, Msg, short_uid
 
@@ -97,8 +99,13 @@ def plainly(plan: Plan[T]) -> Plan[T]:
 
 
 def move(device: Any, value: Any) -> Plan[None]:
-    group = short_uid("move")
-    yield from plainly(bps.abs_set(device, value, group=group, wait=True))
+    yield from plainly(_completed("set", device, value))
+
+
+def _completed(command: str, device: Any, *arguments: Any) -> Plan[None]:
+    group = short_uid(command)
+    yield Msg(command, device, *arguments, group=group)
+    yield Msg("wait", None, group=group)
 
 
 def snapshot(device: Any) -> Plan[Snapshot]:
@@ -113,17 +120,17 @@ def value_of(signal: Any) -> Plan[Any]:
 
 
 def expose(camera: Any) -> Plan[None]:
-    yield from plainly(bps.trigger(camera, group=short_uid("expose"), wait=True))
+    yield from plainly(_completed("trigger", camera))
 
 
 def take(camera: Any, corrector: Any, pattern: Any) -> Plan[Shot]:
     """Show a pattern and take an image. After a pause both are done again, or neither."""
 
     def attempt() -> Plan[None]:
-        yield from bps.checkpoint()
+        yield Msg("checkpoint")
         yield from move(corrector, pattern)
         yield from expose(camera)
-        yield from bps.checkpoint()
+        yield Msg("checkpoint")
 
     while True:
         fault = None
@@ -131,7 +138,7 @@ def take(camera: Any, corrector: Any, pattern: Any) -> Plan[Shot]:
             yield from plainly(attempt())
         except ImageError as error:
             fault = error
-            yield from bps.checkpoint()
+            yield Msg("checkpoint")
         shot = Shot((yield from snapshot(camera)), (yield from snapshot(corrector)), fault)
         # Someone may have moved the corrector by hand during a pause.
         if _newest(shot.corrector) <= _newest(shot.camera):
@@ -148,17 +155,17 @@ def emit(stream: str, *parts: Snapshot) -> Plan[None]:
     def bundle() -> Plan[None]:
         yield Msg("rewindable", None, False)
         while True:
-            yield from bps.create(stream)
+            yield Msg("create", name=stream)
             for part in parts:
                 if (yield Msg("read", part)) is None:
-                    yield from bps.drop()
+                    yield Msg("drop")
                     break
             else:
-                return (yield from bps.save())
+                return (yield Msg("save"))
 
     def abandon(_: Exception) -> Plan[None]:
         with suppress(IllegalMessageSequence):
-            yield from bps.drop()
+            yield Msg("drop")
 
     def restore() -> Plan[None]:
         yield Msg("rewindable", None, rewindable)
