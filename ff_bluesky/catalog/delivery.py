@@ -21,7 +21,7 @@ from .journal import SEGMENT_BYTES, Entry, Journal, abandoned, journals, read_se
 from .location import FORMAT, Place, journal_folder, without_key
 
 CHUNK_BYTES = 1 << 20
-BATCH_SEGMENTS = 4
+BATCH_SEGMENTS = 3
 _SQL_TYPES = {"whole": "float64", "json": "string"}
 
 logger = logging.getLogger("ff_bluesky.catalog")
