@@ -178,7 +178,7 @@ def _show_figures(ax: Axes, calibration: Calibration, misfit: float | None) -> N
     if {"registration", "phase"} <= error.keys():
         lines += [
             f"Registration: \N{PLUS-MINUS SIGN}{error['registration']:.3%} of the beam",
-            f"Response: \N{PLUS-MINUS SIGN}{error['phase']:.3f} rad",
+            f"Response: \N{PLUS-MINUS SIGN}{error['phase']:.2g} rad",
         ]
     if misfit is not None:
         lines.append(f"New images: predicted to {misfit:.3f} rad")

@@ -57,6 +57,7 @@ def run(args: argparse.Namespace) -> None:
             )
     print("\nplan       images  bench s  Strehl before  after  true Strehl  true rad rms")
     print(*rows, sep="\n")
+    print("Before and after are measured from images, to about 0.01; only a twin knows the truth.")
     print("\nDrawing the pictures and the report ...", flush=True)
     _illustrate(folder, calibration, list(uids.values()))
     print(f"See demo.png, calibration.png and report.html in {folder}")
