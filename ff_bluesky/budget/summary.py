@@ -66,13 +66,17 @@ def save_curves(entries: Sequence[Entry], results: Sequence[Result], folder: Pat
     for (_, case), result in zip(entries, results, strict=True):
         colour = panels.COLOURS[list(METHODS).index(case.method)]
         style: dict[str, Any] = {"color": colour, "linewidth": 0.9}
+        images, rms = np.arange(len(result["rms"])) + 1, result["rms"]
+        if probed := METHODS[case.method][0] == "fit":  # only its first and last image are plain
+            images, rms = np.array([1, len(rms) + 1]), np.array([rms[0], result["residual"]])
+            style |= {"marker": "o", "markersize": 3}
         if case.method not in labelled:
             labelled.add(case.method)
             style["label"] = case.method
-            for ax, light in zip(rings, result["rings"].T, strict=True):
-                ax.plot(np.arange(len(light)) + 1, light, **style)
-            profiles.semilogy(result["radius"], np.abs(result["profile"]), **style)
-        convergence.plot(np.arange(len(result["rms"])) + 1, result["rms"], **style)
+            for ax, light in () if probed else zip(rings, result["rings"].T, strict=True):
+                ax.plot(images, light, **style)
+            profiles.semilogy(result["radius"], np.abs(result["profile"]), **style | {"marker": ""})
+        convergence.plot(images, rms, **style)
     first = results[0]
     profiles.semilogy(
         first["radius"], first["perfect_profile"], color=panels.INK, lw=0.7, label="perfect"

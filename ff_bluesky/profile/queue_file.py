@@ -18,7 +18,7 @@ def read_queue(path: Path) -> list[dict[str, Any]]:
     read_text(path, "queue file", SIZE_LIMIT)  # so that a missing one is called by its name
     data = read_toml(path)
     version, tables = data.pop("format", FORMAT), data.pop("queue", None)
-    if version != FORMAT:
+    if str(version) != str(FORMAT):
         raise ValueError(
             f"{path} has format {version!r}, and this ff-bluesky reads {FORMAT}. Upgrade it."
         )
