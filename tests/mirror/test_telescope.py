@@ -5,16 +5,19 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from bluesky import preprocessors as bpp
-from rig import run_engine
+from rig import Rig, run_engine
 from telescope_rig import SMALL, TelescopeRig
 
 import ff_bluesky
 from ff_bluesky import analysis, plans
 from ff_bluesky.bench import builtin_bench, load_bench, read_bench
+from ff_bluesky.devices import HDRCamera, ImageCamera
+from ff_bluesky.devices.simulated import TwinDetector
 from ff_bluesky.errors import CalibrationError, ConvergenceError, NoLightError
 from ff_bluesky.optics import disc, zernike
 from ff_bluesky.optics.mirror import gaussian_grid
 from ff_bluesky.optics.mirror.actuators import influence_matrix, places_of
+from ff_bluesky.sim import Telescope, TelescopeConfig
 
 
 def shortfall(twin):
@@ -47,6 +50,30 @@ def test_ffgs_stays_stable_on_a_mirror_that_reaches_less_than_the_image():
     rig = TelescopeRig()
     rig.run(plans.ffgs_loop, 200)
     assert shortfall(rig.twin) < 0.02
+
+
+def test_align_calibrates_a_mirror_again_once_it_has_turned():
+    rig = TelescopeRig(calibrated=False, **SMALL)
+    stale = Telescope(TelescopeConfig(rotation_deg=140.0, **SMALL)).calibration()
+    rig.run(plans.use_calibration, stale)
+    rig.run(plans.align)
+    assert rig.mirror.calibration.geometry["rotation_deg"] == pytest.approx(37, abs=1)
+    assert shortfall(rig.twin) < 0.02
+
+
+def test_a_camera_driver_serves_a_mirror():
+    rig = TelescopeRig(calibrated=False, **SMALL)
+    rig.camera = HDRCamera(rig.twin.camera, name="camera")
+    rig.run(plans.align)
+    assert shortfall(rig.twin) < 0.02
+
+
+def test_a_foreign_detector_serves_an_slm():
+    rig = Rig(calibrated=False, full_scale=65535, full_well=250_000.0, peak_rate=4e4)
+    detector = TwinDetector(rig.twin, name="detector")
+    rig.camera = ImageCamera(detector, name="camera", frames=20, electrons_per_count=4)
+    rig.run(plans.align)
+    assert rig.twin.truth().strehl > 0.97
 
 
 def test_influence_maps_in_any_order_and_units_with_a_lopsided_pupil():

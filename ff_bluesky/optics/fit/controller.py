@@ -123,16 +123,21 @@ class FitController(Controller):
 
     def _improved(self) -> np.ndarray:
         """The correction that the latest fit calls for."""
-        wanted = self._target - self._aberration()
-        pattern = wanted
-        # A corrector blurs fine detail and rounds it. Ask for what it falls short by as well.
-        for _ in range(2):
-            short = (phasor(wanted) * self.setup.displayed(pattern).conj()).imag
-            pattern = pattern + self._in_field(short)
+        pattern = self._with_shortfall(self._target - self._aberration())
         if self._tolerance and self._count > 2:
             gain = self._match(pattern) - self._match(self._correction)
             self.finished = gain < self._tolerance
         return pattern
+
+    def _with_shortfall(self, wanted: np.ndarray) -> np.ndarray:
+        """A corrector blurs fine detail and rounds it. Ask for what it falls short by as well."""
+        tried, pattern = [], wanted
+        for _ in range(3):
+            short = self._in_field((phasor(wanted) * self.setup.displayed(pattern).conj()).imag)
+            tried.append((rms(short, self.weight), pattern))
+            pattern = pattern + short
+        # With few levels a step can overshoot.
+        return min(tried, key=lambda attempt: attempt[0])[1]
 
     def _is_probe_due(self) -> bool:
         last = self._count == self.setup.iterations - 1  # the loop's own check follows it
