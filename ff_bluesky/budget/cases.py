@@ -3,6 +3,7 @@
 import asyncio
 import hashlib
 import logging
+import threading
 from dataclasses import dataclass, field, replace
 from functools import cache
 from pathlib import Path
@@ -141,11 +142,14 @@ def _run(case: Case) -> Result:
 
 
 _SILENT = logging.Logger("ff_bluesky.budget", logging.CRITICAL)
+_THREAD = threading.local()
 
 
-@cache
-def _event_loop() -> Any:
-    return asyncio.new_event_loop()
+def _event_loop() -> asyncio.AbstractEventLoop:
+    """One for each thread, as a Dask worker runs cases on several at once."""
+    if not hasattr(_THREAD, "loop"):
+        _THREAD.loop = asyncio.new_event_loop()
+    return _THREAD.loop
 
 
 def _only_the_field(config: TwinConfig) -> TwinConfig:

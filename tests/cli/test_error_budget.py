@@ -40,7 +40,11 @@ def test_a_dim_source_costs_accuracy(alone, bench):
 
 def test_processes_give_the_same_numbers_after_an_interruption(alone, bench, tmp_path):
     arguments = command(bench, tmp_path, *SWEEP, "--workers", "2")
-    with subprocess.Popen([sys.executable, "-m", "ff_bluesky.cli", *arguments]) as process:
+    # A background job, as CI may be, hands down "ignore Ctrl-C"; a handler is not handed down.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    process = subprocess.Popen([sys.executable, "-m", "ff_bluesky.cli", *arguments])
+    signal.signal(signal.SIGINT, before)
+    with process:
         while not (kept := list(tmp_path.rglob("*.npz"))) and process.poll() is None:
             time.sleep(0.02)
         process.send_signal(signal.SIGINT)
