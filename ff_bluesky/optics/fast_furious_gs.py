@@ -13,6 +13,7 @@ from .pupil import rms
 _FF_STEPS = 3
 _CUT_OFF = 0.3  # below this amplitude the field's phase is not trusted
 _USUAL_CHANGE = 0.12  # rms, of the amplitudes in one pass
+_SMALL_STEP = 0.06  # rad rms; the image's jitter can outweigh its effect
 _MODEL_ERROR = 0.003  # of a pixel's intensity; regularises the bright core as noise does the halo
 
 
@@ -24,8 +25,8 @@ class FastFuriousGS(WeakPhaseEstimator):
 
     regularisation : of the 2 x 2 solve in each pixel, in units of the image's noise.
     step_limit : an estimate is scaled down to this many times the mean rms of the last ten.
-    preset : "paper" has no regularisation, a step limit of 1, amplitudes that are neither
-        confined nor averaged while it works, and the paper's FF for the start.
+    preset : "paper" has no regularisation, no allowance for jitter, a step limit of 1, amplitudes
+        that are neither confined nor averaged while it works, and the paper's FF for the start.
     """
 
     def __init__(
@@ -62,6 +63,7 @@ class FastFuriousGS(WeakPhaseEstimator):
         self._frames: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=3)
         self._steps: deque[float] = deque(maxlen=10)
         self._count = 0
+        self._allow_for_jitter = False
 
     def estimate(
         self, image: np.ndarray, applied: np.ndarray, *, noise: Noise | None = None
@@ -79,11 +81,20 @@ class FastFuriousGS(WeakPhaseEstimator):
         damping = np.abs(newest[0] + newest[1])
         damping *= np.float32(self._regularisation * _MODEL_ERROR / 2)
         damping += np.float32(self._regularisation * floor)
-        amplitudes, *_ = self._pupil_field(self._working, self._frames[1][0], probes, damping)
-        amplitudes, real, imaginary = self._pupil_field(amplitudes, newest, probes, damping)
+        # Not sooner: an image that moves the wrong way is what shows up a stale calibration.
+        if not (self._paper or self._allow_for_jitter):
+            self._allow_for_jitter = rms(probes[0][1], self._weight) < _SMALL_STEP
+        shared = probes, damping, self._motions(newest) if self._allow_for_jitter else []
+        amplitudes, *_ = self._pupil_field(self._working, self._frames[1][0], *shared)
+        amplitudes, real, imaginary = self._pupil_field(amplitudes, newest, *shared)
         self._remember(amplitudes)
         phase = self._selected(np.arctan2(imaginary, real) * amplitudes * (amplitudes > _CUT_OFF))
         return self._limited(phase)
+
+    def _motions(self, folded: np.ndarray) -> list[np.ndarray]:
+        """How an image changes as it moves along each axis: two folded arrays of unit norm."""
+        slopes = map(self.transform.fold, np.gradient(self.transform.unfold(folded)))
+        return [slope / (np.linalg.norm(slope) + np.float32(1e-20)) for slope in slopes]
 
     def _pupil_field(
         self,
@@ -91,6 +102,7 @@ class FastFuriousGS(WeakPhaseEstimator):
         image: np.ndarray,
         probes: list[tuple[np.ndarray, np.ndarray]],
         damping: np.ndarray,
+        motions: list[np.ndarray],
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """One pass: the pupil's field from this image's modulus and the probes' phase.
 
@@ -110,6 +122,8 @@ class FastFuriousGS(WeakPhaseEstimator):
             unexplained = change - 0.5 * (v_d2 + y_d2)
             unexplained += y_d * x0
             unexplained -= v_d * y0
+            for motion in motions:
+                unexplained -= np.vdot(motion, unexplained) * motion
             xx += y_d2
             yy += v_d2
             xy += y_d * v_d

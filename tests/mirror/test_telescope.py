@@ -40,16 +40,19 @@ def test_every_loop_nears_the_best_from_an_unknown_mirror(seed, rotation, mirror
     assert rig.mirror.calibration.psf_centre == pytest.approx((56.4, 62.7), abs=0.3)
     best = rig.twin.best_strehl()
     assert rig.twin.truth().strehl < best - 0.2
-    for plan, iterations in ((plans.fit_loop, 5), (plans.ff_loop, 50), (plans.ffgs_loop, 90)):
+    for plan, iterations in ((plans.fit_loop, 5), (plans.ff_loop, 50), (plans.ffgs_loop, 50)):
         rig.mirror.set(0.0).wait()
         rig.run(plan, iterations)
         assert best - 0.02 < rig.twin.truth().strehl <= best, plan.__name__
 
 
 def test_ffgs_stays_stable_on_a_mirror_that_reaches_less_than_the_image():
-    rig = TelescopeRig()
+    rig, strehls = TelescopeRig(), []
+    rig.RE.subscribe(lambda *_: strehls.append(rig.twin.truth().strehl), "event")
     rig.run(plans.ffgs_loop, 200)
-    assert shortfall(rig.twin) < 0.02
+    best = rig.twin.best_strehl()
+    assert strehls[-1] > best - 0.02
+    assert min(strehls[30:]) > best - 0.04, "the image's jitter must not kick the loop"
 
 
 def test_align_calibrates_a_mirror_again_once_it_has_turned():
