@@ -14,6 +14,7 @@ _FF_STEPS = 3
 _CUT_OFF = 0.3  # below this amplitude the field's phase is not trusted
 _USUAL_CHANGE = 0.12  # rms, of the amplitudes in one pass
 _SMALL_STEP = 0.06  # rad rms; the image's jitter can outweigh its effect
+_CORE = 8  # lambda/D; the part of the image where its motion shows
 _MODEL_ERROR = 0.003  # of a pixel's intensity; regularises the bright core as noise does the halo
 
 
@@ -64,6 +65,8 @@ class FastFuriousGS(WeakPhaseEstimator):
         self._steps: deque[float] = deque(maxlen=10)
         self._count = 0
         self._allow_for_jitter = False
+        radius = min(round(_CORE * q), (image_size - 1) // 2)
+        self._core = slice(image_size // 2 - radius, image_size // 2 + radius + 1)
 
     def estimate(
         self, image: np.ndarray, applied: np.ndarray, *, noise: Noise | None = None
@@ -84,16 +87,17 @@ class FastFuriousGS(WeakPhaseEstimator):
         # Not sooner: an image that moves the wrong way is what shows up a stale calibration.
         if not (self._paper or self._allow_for_jitter):
             self._allow_for_jitter = rms(probes[0][1], self._weight) < _SMALL_STEP
-        shared = probes, damping, self._motions(newest) if self._allow_for_jitter else []
+        shared = probes, damping, self._motions(image) if self._allow_for_jitter else []
         amplitudes, *_ = self._pupil_field(self._working, self._frames[1][0], *shared)
         amplitudes, real, imaginary = self._pupil_field(amplitudes, newest, *shared)
         self._remember(amplitudes)
         phase = self._selected(np.arctan2(imaginary, real) * amplitudes * (amplitudes > _CUT_OFF))
         return self._limited(phase)
 
-    def _motions(self, folded: np.ndarray) -> list[np.ndarray]:
-        """How an image changes as it moves along each axis: two folded arrays of unit norm."""
-        slopes = map(self.transform.fold, np.gradient(self.transform.unfold(folded)))
+    def _motions(self, image: np.ndarray) -> list[np.ndarray]:
+        """How an image's core changes as it moves along each axis: folded, and of unit norm."""
+        core = np.asarray(image, np.float32)[self._core, self._core]
+        slopes = self.transform.fold(np.array(np.gradient(core)))
         return [slope / (np.linalg.norm(slope) + np.float32(1e-20)) for slope in slopes]
 
     def _pupil_field(
@@ -115,26 +119,36 @@ class FastFuriousGS(WeakPhaseEstimator):
         unit = amplitudes / np.float32(area)
         x0, y0 = (np.stack([part, -part]) for part in self.transform.forward_real(unit))
         xx, xy, yy = damping.copy(), np.zeros_like(damping), damping.copy()
-        pull_x, pull_y = np.zeros_like(x0), np.zeros_like(x0)
+        # Fresh arrays of this size cost more than the arithmetic on them.
+        pull_x, pull_y, scratch, unexplained = np.zeros((4, *x0.shape), np.float32)
         for change, diversity in probes:
             v_d, y_d = self.transform.forward_real(unit * diversity)
             v_d2, y_d2 = v_d * v_d, y_d * y_d
-            unexplained = change - 0.5 * (v_d2 + y_d2)
-            unexplained += y_d * x0
-            unexplained -= v_d * y0
+            np.subtract(change, 0.5 * (v_d2 + y_d2), out=unexplained)
+            unexplained += np.multiply(y_d, x0, out=scratch)
+            unexplained -= np.multiply(v_d, y0, out=scratch)
             for motion in motions:
-                unexplained -= np.vdot(motion, unexplained) * motion
+                core = unexplained[..., : motion.shape[-1], : motion.shape[-1]]
+                core -= np.vdot(motion, core) * motion
             xx += y_d2
             yy += v_d2
             xy += y_d * v_d
-            pull_x -= y_d * unexplained
-            pull_y += v_d * unexplained
+            pull_x -= np.multiply(y_d, unexplained, out=scratch)
+            pull_y += np.multiply(v_d, unexplained, out=scratch)
         # Rounding can take a nearly singular determinant to zero; this bound is exact.
         determinant = np.maximum(xx * yy - xy * xy, damping * (xx + yy - damping))
-        xx, xy, yy = xx / determinant, xy / determinant, yy / determinant
-        x = x0 + yy * pull_x + xy * pull_y
-        y = y0 + xx * pull_y + xy * pull_x
-        modulus = np.sqrt(np.abs(image) / (x * x + y * y + np.float32(1e-20)))
+        for term in (xx, xy, yy):
+            term /= determinant
+        x = np.multiply(yy, pull_x, out=unexplained)
+        x += x0
+        x += np.multiply(xy, pull_y, out=scratch)
+        y = np.multiply(xx, pull_y, out=pull_y)
+        y += y0
+        y += np.multiply(xy, pull_x, out=scratch)
+        power = np.square(x, out=pull_x)
+        power += np.square(y, out=scratch)
+        power += np.float32(1e-20)
+        modulus = np.sqrt(np.divide(np.abs(image, out=scratch), power, out=power), out=power)
         x *= modulus
         y *= modulus
         if not self._paper:  # keep the pupil's detail that scatters light beyond the image

@@ -88,25 +88,27 @@ class Transform:
         return self._narrow.T @ core.reshape(*batch, 2 * self._rank, -1) @ self._narrow
 
     def fold(self, image: np.ndarray) -> np.ndarray:
-        """An image as its four quadrants. An even-sized one lacks a last row and column: zeros."""
+        """A square image as four quadrants. An even one lacks a last row and column: zeros."""
         kind = np.complex64 if np.iscomplexobj(image) else np.float32
-        folded = np.empty((*image.shape[:-2], 2, 2, self._half, self._half), kind)
+        axis = image.shape[-1] // 2
+        folded = np.empty((*image.shape[:-2], 2, 2, axis + 1, axis + 1), kind)
         folded[..., -1, :] = folded[..., :, -1] = 0
-        for side, quadrant, rows, columns in self._quadrants():
+        for side, quadrant, rows, columns in _quadrants(axis):
             part = image[..., rows, columns]
             folded[..., side, quadrant, : part.shape[-2], : part.shape[-1]] = part
         return folded
 
     def unfold(self, folded: np.ndarray) -> np.ndarray:
         image = np.empty((*folded.shape[:-4], self.image_size, self.image_size), folded.dtype)
-        for side, quadrant, rows, columns in self._quadrants():
+        for side, quadrant, rows, columns in _quadrants(self.image_size // 2):
             part = image[..., rows, columns]
             part[...] = folded[..., side, quadrant, : part.shape[-2], : part.shape[-1]]
         return image
 
-    def _quadrants(self) -> list[tuple[int, int, slice, slice]]:
-        plus, minus = slice(self.image_size // 2, None), slice(self.image_size // 2, None, -1)
-        return [(0, 0, plus, plus), (0, 1, plus, minus), (1, 0, minus, minus), (1, 1, minus, plus)]
+
+def _quadrants(axis: int) -> list[tuple[int, int, slice, slice]]:
+    plus, minus = slice(axis, None), slice(axis, None, -1)
+    return [(0, 0, plus, plus), (0, 1, plus, minus), (1, 0, minus, minus), (1, 1, minus, plus)]
 
 
 def _blocks(four: np.ndarray) -> tuple[np.ndarray, ...]:
