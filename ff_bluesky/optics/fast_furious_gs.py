@@ -80,7 +80,8 @@ class FastFuriousGS(WeakPhaseEstimator):
         if self._count <= _FF_STEPS:
             return self._selected(self._start.estimate(image, applied, noise=noise))
 
-        probes = [(0.5 * (older - newest), phase - applied) for older, phase in self._frames][1:]
+        _, *earlier = self._frames
+        probes = [(0.5 * (older - newest), phase - applied) for older, phase in earlier]
         damping = np.abs(newest[0] + newest[1])
         damping *= np.float32(self._regularisation * _MODEL_ERROR / 2)
         damping += np.float32(self._regularisation * floor)
