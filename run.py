@@ -35,7 +35,8 @@ def set_up(extras: str) -> None:
 
 
 def call(command: list[str], folder: Path | None = None) -> None:
-    environment = os.environ | {"PATH": f"{PROGRAMS}{os.pathsep}{os.environ.get('PATH', '')}"}
+    path = f"{PROGRAMS}{os.pathsep}{os.environ.get('PATH', '')}"
+    environment = os.environ | {"PATH": path, "VIRTUAL_ENV": str(ENVIRONMENT)}
     process = subprocess.Popen([PROGRAMS / command[0], *command[1:]], cwd=folder, env=environment)
     while process.returncode is None:
         with contextlib.suppress(KeyboardInterrupt):  # the program gets Ctrl-C too, and decides
