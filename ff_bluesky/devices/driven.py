@@ -33,6 +33,7 @@ class Driven(Device):
         super().__init__(**kwargs)
         self.driver, self._timeout = driver, timeout
         self._job: threading.Thread | None = None
+        self._status: StatusBase | None = None
         self.model.put(str(self._info().get("model", "")))
         self.serial.put(str(self._info().get("serial", "")))
 
@@ -51,6 +52,10 @@ class Driven(Device):
     def _info(self) -> dict[str, Any]:
         return dict(getattr(self.driver, "info", {}))
 
+    def _busy(self) -> bool:
+        # Not the thread, which lives on for a moment after it has told the plan to go on.
+        return self._status is not None and not self._status.done
+
     def _in_turn(self, work: Callable[[], None], status: StatusBase) -> StatusBase:
         """Do the work in the background, after all earlier work, and then finish the status."""
         earlier = [self._job] if self._job else []
@@ -65,6 +70,7 @@ class Driven(Device):
             else:
                 status.set_finished()
 
+        self._status = status
         self._job = threading.Thread(target=run, name=self.name, daemon=True)
         self._job.start()
         return status

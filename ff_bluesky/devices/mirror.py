@@ -120,7 +120,7 @@ class DeformableMirror(Corrector):
 
     def refresh(self) -> None:
         """Read the hardware, unless a move is under way. Timestamps stay those of our last move."""
-        if not (self._job and self._job.is_alive()):
+        if not self._busy():
             held = self._held()
             if not np.array_equal(held, self.command.get()):
                 self._asked = None

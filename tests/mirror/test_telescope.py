@@ -1,5 +1,6 @@
 """Calibration and loops on the simulated telescope, from the bench file to the catalog."""
 
+import queue
 from dataclasses import replace
 
 import numpy as np
@@ -171,6 +172,17 @@ def test_a_loop_starts_from_a_flat_that_was_loaded_after_the_calibration():
     rig.actuators.put(loaded)
     rig.run(plans.ff_loop, 2)
     np.testing.assert_allclose(rig.column("mirror_command")[0], loaded, atol=1e-3)
+
+
+def test_a_reading_just_as_a_move_ends_asks_the_hardware():
+    rig, readings = TelescopeRig(mirror={"settle": 0.1}, **SMALL), queue.Queue()
+
+    def load_and_read(status):
+        rig.actuators.put(np.full(121, 0.25))
+        readings.put(rig.mirror.read()["mirror_command"]["value"])
+
+    rig.mirror.set(0.0).add_callback(load_and_read)
+    np.testing.assert_allclose(readings.get(timeout=60), 0.25)
 
 
 def test_the_shipped_bench_records_replays_reports_and_restores(tmp_path):
