@@ -52,7 +52,7 @@ def test_ffgs_stays_stable_on_a_mirror_that_reaches_less_than_the_image():
     rig.RE.subscribe(lambda *_: strehls.append(rig.twin.truth().strehl), "event")
     rig.run(plans.ffgs_loop, 200)
     best = rig.twin.best_strehl()
-    assert strehls[-1] > best - 0.02
+    assert rig.twin.truth().strehl > best - 0.02
     assert min(strehls[30:]) > best - 0.04, "the image's jitter must not kick the loop"
 
 
